@@ -1,0 +1,1 @@
+"""Sample sizes for trials of days alive and at home."""

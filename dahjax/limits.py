@@ -1,0 +1,48 @@
+"""How much dahjax accepts, and the checks that refuse a number outside its range."""
+
+import math
+from numbers import Real
+from typing import Any
+
+from dahjax.errors import InputError
+
+MAX_WINDOW = 1_100
+MAX_ROWS = 20_000_000
+MAX_TRIALS = 100_000_000
+MAX_PATIENTS = 100_000_000
+MAX_GRID_CELLS = 1_000_000
+MAX_REPLICATES = 100_000
+MAX_SEED = 2**63 - 1
+
+
+def _is_finite_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy or JAX scalar as the Python number that it holds."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
+    """`value` as an int, if it is a whole number in `lowest..highest`."""
+    value = _plain(value)
+    if not _is_finite_number(value) or value != int(value) or not lowest <= value <= highest:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {lowest:,} to {highest:,}.")
+    return int(value)
+
+
+def number_between(name: str, value: Any, lowest: float, highest: float) -> float:
+    """`value` as a float, if it lies strictly between `lowest` and `highest`."""
+    value = _plain(value)
+    if not _is_finite_number(value) or not lowest < value < highest:
+        raise InputError(f"{name} is {value!r}. Give a number above {lowest:g} and below {highest:g}.")
+    return float(value)
+
+
+def checked_window(window: Any) -> int:
+    return whole_number("window", window, 1, MAX_WINDOW)
+
+
+def checked_seed(seed: Any) -> int:
+    return whole_number("seed", seed, 0, MAX_SEED)
