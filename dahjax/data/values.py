@@ -1,0 +1,110 @@
+"""The meaning of single cells: numbers, whole days, yes and no, and equality with a user's value."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dahjax.data.findings import Findings, counted
+from dahjax.errors import InputError, suggest
+
+YES_NO = {"yes": 1, "no": 0, "true": 1, "false": 0}
+_FLAGS = YES_NO | {"1": 1, "0": 0, "y": 1, "n": 0, "t": 1, "f": 0}
+DEATH_WORDS = {"dead": 1, "died": 1, "death": 1, "deceased": 1, "alive": 0, "survived": 0, "survivor": 0}
+_DECIMAL = re.compile(r"[+-]?\d+(\.\d*)?")
+_ROUNDINGS: dict[str, Callable[[Any], Any]] = {
+    "up": np.ceil,
+    "down": np.floor,
+    "nearest": lambda days: np.floor(days + 0.5),
+}
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} is {value!r}. {suggest(value, choices)}")
+
+
+def check_switches(**switches: Any) -> None:
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise InputError(f"{name} is {value!r}. Give true or false.")
+
+
+def as_list(values: Any) -> list[Any]:
+    """One value or several, as a list."""
+    if values is None:
+        return []
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def spelling(value: Any) -> str:
+    """One spelling for values that people take as equal: 1, 1.0, "01", True and "Yes"; "UK" and "uk"."""
+    text = " ".join(unicodedata.normalize("NFKC", str(value)).casefold().split())
+    if _DECIMAL.fullmatch(text) and len(text) < 40:
+        whole, _, fraction = text.partition(".")
+        return f"{int(whole)}" if not fraction.strip("0") else repr(float(text))
+    return str(YES_NO.get(text, text))
+
+
+def by_level(cells: pd.Series, function: Callable[[Any], Any], missing: Any) -> np.ndarray:
+    """`function` of every cell, called once for each distinct value."""
+    codes, levels = pd.factorize(cells)
+    return np.array([*map(function, levels), missing])[codes]
+
+
+def among(cells: pd.Series, values: Any) -> np.ndarray:
+    """Which cells equal one of `values`. A labelled cell equals both its label and its code."""
+    wanted = {spelling(value) for value in as_list(values)}
+    labels = cells.attrs.get("value_labels", {}).get(cells.name, {})
+    wanted |= {spelling(label) for code, label in labels.items() if spelling(code) in wanted}
+    return by_level(cells, lambda level: spelling(level) in wanted, False)
+
+
+def flags(cells: pd.Series, words: Mapping[str, int] | None = None) -> pd.Series:
+    """1.0 for yes, 0.0 for no and NaN for anything else."""
+    meanings = _FLAGS | dict(words or {})
+    values = by_level(cells, lambda level: meanings.get(spelling(level), np.nan), np.nan)
+    return pd.Series(values, index=cells.index)
+
+
+def numbers(cells: pd.Series) -> pd.Series:
+    """The cells as floats, NaN where one is missing or no finite number. A duration is in days."""
+    if cells.dtype.kind == "m":
+        return cells / pd.Timedelta(days=1)
+    if cells.dtype.kind in "Mb":
+        return pd.Series(np.nan, index=cells.index)
+    values = pd.to_numeric(cells.astype(object) if cells.dtype.kind == "O" else cells, errors="coerce")
+    values = values.astype("float64")
+    return values.where(np.isfinite(values))
+
+
+def day_counts(cells: pd.Series, name: str, findings: Findings) -> pd.Series:
+    """The cells as numbers of days, NaN where one is missing or at fault."""
+    days = numbers(cells)
+    remedy = "Correct it, or list it in missing_values if it is a code for a missing value."
+    findings.fault_rows(cells, cells.notna() & days.isna(), f"{name} is not a number of days", remedy)
+    findings.fault_rows(cells, days < 0, f"{name} is negative", remedy)
+    return days.where(days >= 0)
+
+
+def check_rounding(rounding: str | None) -> None:
+    if rounding is not None:
+        check_choice("rounding", rounding, _ROUNDINGS)
+
+
+def whole_days(days: pd.Series, name: str, rounding: str | None, findings: Findings) -> pd.Series:
+    """`days` rounded by the user's rule. A fraction is a fault if there is no rule."""
+    # A spreadsheet's 7.0000000001 is 7 days, and must not be rounded up to 8.
+    nearest = np.rint(days)
+    fractional = (days - nearest).abs() > 1e-7
+    if rounding is None:
+        remedy = 'Set rounding to "up", "down" or "nearest" where the data are read.'
+        findings.fault_rows(days, fractional, f"{name} is not a whole number of days", remedy)
+        return nearest
+    if fractional.any():
+        how = "to the nearest day" if rounding == "nearest" else rounding
+        findings.note(f"Rounded {name} {how} in {counted(fractional.sum(), 'row')}.")
+    return nearest.mask(fractional, _ROUNDINGS[rounding](days))
