@@ -1,0 +1,1 @@
+"""Two-arm tests as statistics on histograms, and the analysis of a finished trial."""
