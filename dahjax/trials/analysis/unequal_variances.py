@@ -84,6 +84,10 @@ def welch_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.A
     return mean_difference(control, treated, settings).z(settings.null_effect or 0.0)
 
 
-def brunner_munzel_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:
+def null_net_benefit(settings: Settings) -> float:
     win_odds = settings.null_effect or 1.0
-    return net_benefit(control, treated).z((win_odds - 1) / (win_odds + 1))
+    return (win_odds - 1) / (win_odds + 1)
+
+
+def brunner_munzel_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:
+    return net_benefit(control, treated).z(null_net_benefit(settings))
