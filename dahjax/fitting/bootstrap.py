@@ -1,0 +1,92 @@
+"""Refits of resampled pilots, on the program that the fit itself compiled."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from dahjax.fitting.assembly import patterns
+from dahjax.fitting.fit import in_threads
+from dahjax.fitting.fitted_values import fitted_pilot
+from dahjax.fitting.newton import CONVERGED
+from dahjax.fitting.outcomes import Outcome
+from dahjax.fitting.parts import PartFit, pose
+from dahjax.fitting.population import with_fixed
+from dahjax.fitting.problem import Problem, distinct_rows
+from dahjax.fitting.result import Fit
+from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
+from dahjax.models.base import Model
+from dahjax.models.mixture import Mixture
+
+_COUNTS_AT_ONCE = 2**21
+_REPLICATES_AT_ONCE = 250
+
+
+def refit_bootstrap(
+    fit: Fit, *, replicates: int, seed: int = 0, fixed: Mapping[str, Any] | None = None
+) -> tuple[Model, np.ndarray]:
+    """`fit.model(**fixed)` for resamples of the pilot's patients, and whether each refit converged.
+
+    Every leaf of the model has a leading axis of replicates, for `vmap`.
+    """
+    replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
+    seed, pilot, assembly = checked_seed(seed), fitted_pilot(fit), fit._usable()
+    template = fit.model(**(fixed or {}))
+    distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed or {}, fit._columns), assembly.covariates)
+    refitters = {name: _Refitter(fit, part) for name, part in fit.parts.items()}
+    step = int(np.clip(_COUNTS_AT_ONCE // len(pilot), 1, _REPLICATES_AT_ONCE))
+
+    def refit(first: int) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray]:
+        random = np.random.default_rng([seed, first])
+        drawn = random.integers(len(pilot), size=(min(step, replicates - first), len(pilot)))
+        refits = {name: refitter.refit(drawn) for name, refitter in refitters.items()}
+        return refits, _tally(pattern_of_patient[drawn], len(distinct)) / len(pilot)
+
+    chunks = in_threads(refit, range(0, replicates, step))
+    refits, weights = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
+    models = assembly.model(distinct, assembly.etas(distinct, {name: refits[name][0] for name in refits}))
+    leaves = jax.tree.leaves(models) + [weights] * isinstance(template, Mixture)
+    single, structure = jax.tree.flatten(template)
+    stacked = [
+        np.broadcast_to(leaf, (replicates, *np.shape(one))) for leaf, one in zip(leaves, single, strict=True)
+    ]
+    return structure.unflatten(stacked), np.all([converged for _, converged in refits.values()], axis=0)
+
+
+def _tally(codes: np.ndarray, size: int) -> np.ndarray:
+    """How often each of `0..size − 1` occurs in each row of `codes`."""
+    flat = codes + size * np.arange(len(codes))[:, None]
+    return np.bincount(flat.ravel(), minlength=size * len(codes)).reshape(len(codes), size).astype(float)
+
+
+class _Refitter:
+    """A resample changes only the weights of a part's merged rows."""
+
+    def __init__(self, fit: Fit, part: PartFit) -> None:
+        self.problem: Problem | None = None
+        if not part._designs:
+            return
+        outcome = Outcome.of(part.name, fit._patients, fit.window, fit.min_stay)
+        self.problem = pose(outcome, part._response, part._designs)
+        # Patients whom this part does not see are counted in one more row, which is then dropped.
+        self.row_of_patient = np.full(len(fit._patients), len(self.problem.y))
+        self.row_of_patient[outcome.rows] = self.problem.row_of_patient
+        one_each = np.unique(self.problem.row_of_patient, return_index=True)[1]
+        etas = part._etas([outcome.matrix(design)[one_each] for design in part._designs.values()])
+        self.starts = [self.problem.start_near(list(etas.values())), *self.problem.default_starts()]
+
+    def refit(self, drawn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates for each row of patients `drawn`, and whether they converged."""
+        if self.problem is None:
+            return np.empty((len(drawn), 0)), np.ones(len(drawn), bool)
+        weights = _tally(self.row_of_patient[drawn], len(self.problem.y) + 1)
+        first, inverse = distinct_rows(weights)
+        weights = weights[first, :-1]
+        points, failed = np.zeros((len(first), len(self.problem.owner))), np.ones(len(first), bool)
+        for start in self.starts:
+            if failed.any():
+                result = self.problem.minimise(np.tile(start, (failed.sum(), 1)), weights[failed])
+                points[failed] = result.point
+                failed[failed] = result.status != CONVERGED
+        return (points @ self.problem.transform.T)[inverse], ~failed[inverse]

@@ -1,0 +1,268 @@
+"""The factors of a formula, such as `log(cost + 1)`, read from their syntax tree.
+
+Nothing here calls `eval`: a node that is not listed has no meaning, so a formula can run no other code.
+"""
+
+import ast
+import keyword
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dahjax.errors import InputError, suggest
+
+QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+MAX_SPLINE_COLUMNS = 50
+
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "I": np.asarray,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "log2": np.log2,
+    "sqrt": np.sqrt,
+    "maximum": np.maximum,
+    "minimum": np.minimum,
+}
+# Transforms that learn from the pilot, with the options that each takes, in their positional order.
+_STATEFUL = {
+    "center": (),
+    "scale": (),
+    "poly": ("degree",),
+    "bs": ("df", "knots", "degree"),
+    "cr": ("df", "knots"),
+}
+_CATEGORICAL = ("C", "factor", "relevel")
+_CONTRASTS = ("contr.treatment", "Treatment")
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+
+State = dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Transform:
+    name: str
+    argument: Any
+    options: dict[str, Any]
+    key: str
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A checked factor. `reference` and `levels` are what `C(...)` asked for."""
+
+    label: str
+    tree: Any
+    categorical: bool = False
+    reference: Any = None
+    levels: tuple[Any, ...] | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(_columns(self.tree)))
+
+    def evaluate(self, table: pd.DataFrame, state: State) -> np.ndarray:
+        """One value, or one row of a basis, for each row of `table`. Transforms fill an empty `state`."""
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(_evaluate(self.tree, table, state))
+        except (TypeError, ValueError, KeyError, IndexError) as error:
+            raise InputError(
+                f"{self.label} cannot be computed: {error}. Check its options, and that its columns hold numbers."
+            ) from error
+
+
+def quote(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+@lru_cache(maxsize=1024)
+def parse_expression(source: str) -> Expression:
+    """Check a factor against the listed operators and transforms."""
+    try:
+        return _Reader(source).expression()
+    except InputError:
+        raise
+    except (SyntaxError, ValueError, TypeError, OverflowError, RecursionError) as error:
+        raise _refusal(source) from error
+
+
+def _refusal(source: str) -> InputError:
+    names = ", ".join([*_ELEMENTWISE, *_STATEFUL, *_CATEGORICAL])
+    return InputError(
+        f"{source!r} is not allowed in a formula. Use column names (in backticks if they are unusual), numbers, "
+        f"arithmetic, comparisons and the transforms {names}."
+    )
+
+
+def _dotted(node: ast.AST) -> str:
+    if isinstance(node, ast.Attribute) and not node.attr.startswith("_"):
+        return f"{_dotted(node.value)}.{node.attr}"
+    if isinstance(node, ast.Name):
+        return node.id
+    raise ValueError("not a name")
+
+
+class _Reader:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.names: dict[str, str] = {}
+
+    def _alias(self, match: re.Match[str]) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        alias = f"_quoted_{len(self.names)}_"
+        self.names[alias] = match[0][1:-1]
+        return alias
+
+    def _text(self, node: ast.AST) -> str:
+        return re.sub(r"_quoted_\d+_", lambda alias: self.names.get(alias[0], alias[0]), ast.unparse(node))
+
+    def expression(self) -> Expression:
+        root = ast.parse(QUOTED.sub(self._alias, self.source), mode="eval").body
+        if isinstance(root, ast.Call) and _dotted(root.func) in _CATEGORICAL and root.args:
+            expression = self._categorical(root)
+        else:
+            expression = Expression(self._text(root), self._node(root))
+        if not expression.columns:
+            raise _refusal(self.source)
+        return expression
+
+    def _categorical(self, call: ast.Call) -> Expression:
+        references = list(call.args[1:])
+        levels = None
+        for option in call.keywords:
+            if option.arg == "levels":
+                levels = tuple(ast.literal_eval(option.value))
+            elif option.arg in ("reference", "ref", "contrasts"):
+                references.append(option.value)
+            else:
+                raise _refusal(self.source)
+        if references and isinstance(references[0], ast.Call) and _dotted(references[0].func) in _CONTRASTS:
+            references[:1] = [*references[0].args, *(option.value for option in references[0].keywords)]
+        if len(references) > 1:
+            raise _refusal(self.source)
+        reference = ast.literal_eval(references[0]) if references else None
+        return Expression(self._text(call.args[0]), self._node(call.args[0]), True, reference, levels)
+
+    def _node(self, node: ast.AST) -> Any:
+        match node:
+            case ast.Name() | ast.Attribute():
+                return Column(self.names.get(_dotted(node), _dotted(node)))
+            case ast.Constant(value=str() as text):
+                return text
+            case ast.Constant(value=int() | float() as number):
+                return float(number)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return Call(_OPERATORS[type(op)], (self._node(operand),))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+                return Call(_OPERATORS[type(op)], (self._node(left), self._node(right)))
+            case ast.Call(args=[_, *_]):
+                return self._call(node)
+        raise _refusal(self.source)
+
+    def _call(self, call: ast.Call) -> Any:
+        name = _dotted(call.func).removeprefix("np.")
+        if name in _ELEMENTWISE:
+            if call.keywords or len(call.args) != getattr(_ELEMENTWISE[name], "nin", 1):
+                raise _refusal(self.source)
+            return Call(_ELEMENTWISE[name], tuple(map(self._node, call.args)))
+        if name not in _STATEFUL or len(call.args) - 1 > len(_STATEFUL[name]):
+            raise _refusal(self.source)
+        given = dict(zip(_STATEFUL[name], call.args[1:], strict=False))
+        given |= {str(option.arg): option.value for option in call.keywords}
+        options = {option: ast.literal_eval(value) for option, value in given.items()}
+        for option, value in options.items():
+            if option not in _STATEFUL[name]:
+                remedy = suggest(option, _STATEFUL[name]) if _STATEFUL[name] else "It takes none."
+                raise InputError(f"{name} has no option {option!r}, in {self.source!r}. {remedy}")
+            if not 0 < (len(value) if option == "knots" else value) <= MAX_SPLINE_COLUMNS:
+                raise InputError(f"{option} in {self.source!r} must count from 1 to {MAX_SPLINE_COLUMNS}.")
+        return Transform(name, self._node(call.args[0]), options, self._text(call))
+
+
+def _columns(tree: Any) -> Iterator[str]:
+    match tree:
+        case Column(name):
+            yield name
+        case Transform(argument=argument):
+            yield from _columns(argument)
+        case Call(arguments=arguments):
+            for argument in arguments:
+                yield from _columns(argument)
+
+
+def _evaluate(tree: Any, table: pd.DataFrame, state: State) -> Any:
+    match tree:
+        case Column(name):
+            numeric = pd.api.types.is_numeric_dtype(table[name])
+            return table[name].to_numpy(float if numeric else object)
+        case Call(function, arguments):
+            values = [_evaluate(argument, table, state) for argument in arguments]
+            if function not in (np.equal, np.not_equal):
+                values = [np.asarray(value, float) for value in values]
+            return np.asarray(function(*values), float)
+        case Transform(argument=argument):
+            return _transform(tree, np.asarray(_evaluate(argument, table, state), float), state)
+    return tree
+
+
+def _transform(transform: Transform, values: np.ndarray, state: State) -> np.ndarray:
+    from formulaic.transforms import TRANSFORMS
+
+    if not np.isfinite(values).all():
+        return values  # The caller names the rows.
+    # A cubic grows wildly beyond its last knot, and an uncentred natural spline would repeat the intercept.
+    fixed = {"bs": {"extrapolation": "clip"}, "cr": {"constraints": "center"}}.get(transform.name, {})
+    learnt = _thawed(state.get(transform.key, {}))
+    result = TRANSFORMS[transform.name](values, **transform.options, **fixed, _state=learnt)
+    state.setdefault(transform.key, _frozen(learnt))
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, dict):
+        return np.column_stack([basis for key, basis in result.items() if not str(key).startswith("__")])
+    return np.asarray(result)
+
+
+def _frozen(value: Any) -> Any:
+    """A transform's state as JSON holds it."""
+    if isinstance(value, dict):
+        return {str(key): _frozen(item) for key, item in value.items()}
+    return np.asarray(value).tolist()
+
+
+def _thawed(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {int(key) if key.isdigit() else key: _thawed(item) for key, item in value.items()}
+    return np.asarray(value, float) if isinstance(value, list) else value

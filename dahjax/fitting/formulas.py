@@ -1,0 +1,139 @@
+"""R-style formulas as terms. formulaic expands the operators; it never evaluates anything."""
+
+import math
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+from dahjax.errors import InputError
+from dahjax.fitting.expressions import QUOTED, parse_expression, quote
+
+Term = tuple[str, ...]
+"""The source of each factor in a product."""
+
+MAX_LENGTH = 5_000
+_MAX_POWER = 4
+_MAX_CROSSINGS = 8
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Fixed terms and, where it has `(terms | group)`, the terms that vary by that group."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool = True
+    random: "Formula | None" = None
+    group: str | None = None
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The pilot's columns that the fixed and random terms read, without the group."""
+        own = [column for factor in self.factors for column in parse_expression(factor).columns]
+        return tuple(dict.fromkeys([*own, *(self.random.columns if self.random else ())]))
+
+    def __str__(self) -> str:
+        pieces = [":".join(term) for term in self.terms]
+        if not self.intercept or not pieces:
+            pieces.insert(0, str(int(self.intercept)))
+        if self.random and self.group:
+            pieces.append(f"({self.random} | {quote(self.group)})")
+        return " + ".join(pieces)
+
+
+def parse_formula(text: Any) -> Formula:
+    """Parse the right-hand side of a formula, refusing all but columns and the listed transforms."""
+    if not isinstance(text, str) or not text.strip() or len(text) > MAX_LENGTH:
+        raise InputError(
+            f"{text!r:.80} is not a formula. Give text of at most {MAX_LENGTH:,} characters, such as "
+            "'treatment + age', or '1' for no covariates."
+        )
+    return _parse(" ".join(text.splitlines()).strip().removeprefix("~").strip())
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str) -> Formula:
+    if "~" in _masked(text):
+        raise InputError(f"The formula {text!r} names a response. Give only what comes after the '~'.")
+    # R's ^ is a power; Python's binds more loosely than +, so it must go before anything is parsed.
+    text = "".join("**" if mask == "^" else letter for letter, mask in zip(text, _masked(text), strict=True))
+    summands = _summands(text)
+    grouped = [summand for summand in summands if "|" in _masked(summand)]
+    if not grouped:
+        return _expand(text)
+    bar = _masked(grouped[0]).index("|")
+    if len(grouped) > 1 or not re.fullmatch(r"\([^|]+\|\s*[\w.]+\s*\)", _masked(grouped[0])):
+        raise InputError(
+            f"The random effects in {text!r} cannot be read. Add one term such as '(1 | hospital)' or "
+            "'(1 + x | hospital)', with one column as the group."
+        )
+    fixed = _expand(" + ".join(summand for summand in summands if summand not in grouped) or "1")
+    group = grouped[0][bar + 1 : -1].strip().strip("`")
+    return Formula(fixed.terms, fixed.intercept, _expand(grouped[0][1:bar].strip()), group)
+
+
+def _masked(text: str) -> str:
+    """`text` with all that is quoted blanked out, so that its punctuation is not taken for operators."""
+    return QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def _summands(text: str) -> list[str]:
+    """The pieces between top-level signs. A piece that is subtracted keeps its minus."""
+    cuts, depth = [0], 0
+    for position, letter in enumerate(_masked(text)):
+        depth += (letter in "([{") - (letter in ")]}")
+        if letter in "+-" and depth == 0:
+            cuts.append(position)
+    pieces = (text[start:end] for start, end in zip(cuts, [*cuts[1:], len(text)], strict=True))
+    return [piece.removeprefix("+").strip() for piece in pieces if piece.strip()]
+
+
+def _refuse_explosion(text: str) -> None:
+    for summand in map(_masked, _summands(text)):
+        power = math.prod(map(int, re.findall(r"\*\*[\s(]*(\d+)", _without_calls(summand))))
+        if power > _MAX_POWER or summand.replace("**", "").count("*") > _MAX_CROSSINGS:
+            raise InputError(f"The formula {text!r} expands to too many interactions. List those you need.")
+
+
+def _without_calls(text: str) -> str:
+    return re.sub(r"\w\((?:[^()]|\([^()]*\))*\)", "", text)
+
+
+def _expand(text: str) -> Formula:
+    if text == "1":
+        return Formula()  # Fits without covariates never pay for importing formulaic.
+    from formulaic import Formula as Parsed
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    _refuse_explosion(text)
+    try:
+        parsed = list(Parsed(text, _parser=DefaultFormulaParser(feature_flags=set())))
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        IndexError,
+        KeyError,
+        TypeError,
+        RecursionError,
+    ) as error:
+        cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+        raise InputError(
+            f"The formula {text!r} cannot be read: {cause}. Join columns with +, * and :, and put unusual "
+            "names in backticks."
+        ) from error
+    terms = [tuple(map(_source, term.factors)) for term in parsed if str(term) != "1"]
+    return Formula(tuple(terms), intercept=len(terms) < len(parsed))
+
+
+def _source(factor: Any) -> str:
+    source = quote(factor.expr) if factor.eval_method.value == "lookup" else factor.expr
+    parse_expression(source)
+    # formulaic strips the braces from {a + b}, which must remain one factor when the formula is written out.
+    is_whole = re.fullmatch(r"[\w.]*", _without_calls(_masked(source))) or factor.expr.startswith("C(")
+    return source if is_whole else f"I({source})"

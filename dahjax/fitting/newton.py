@@ -1,0 +1,103 @@
+"""A trust-region Newton method as an optax transformation, and the loop that runs it to a verdict."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+STATUSES = ("converged", "iteration limit", "stalled", "not finite")
+CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE = range(4)
+
+MAX_ITERATIONS = 300
+_DECREMENT_TOLERANCE = 1e-8
+_CURVATURE_TOLERANCE = 1e-5
+_CURVATURE_FLOOR = 1e-10
+_SMALLEST_RADIUS = 1e-9
+_ROUNDING = 1e-13
+
+
+class NewtonState(NamedTuple):
+    """The best point so far, and the step on trial from it."""
+
+    point: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    radius: Array
+    reach: Array
+    promised: Array
+    at_minimum: Array
+
+
+def trust_region_newton() -> optax.GradientTransformationExtraArgs:
+    """Newton steps along each eigenvector of the Hessian, -gradient / |curvature|, cut to a radius.
+
+    `update` takes the `value` and `hessian` at `params`. If they are no better than the best so far, the
+    update leads back to a shorter step from the best point, so a caller evaluates its loss in one place only.
+    The state is `at_minimum` when the Newton decrement is negligible and no direction curves downwards.
+    """
+
+    def init(params: Array) -> NewtonState:
+        zero = jnp.zeros((), params.dtype)
+        square = jnp.zeros(params.shape * 2, params.dtype)
+        return NewtonState(params, zero + jnp.inf, params * 0, square, zero + 1, zero, zero, zero > 0)
+
+    def update(
+        gradient: Array, state: NewtonState, params: Array, *, value: Array, hessian: Array, **_: Any
+    ) -> tuple[Array, NewtonState]:
+        gain = state.value - value
+        noise = _ROUNDING * jnp.abs(value)
+        accepted = jnp.isfinite(value + gradient.sum() + hessian.sum()) & (gain >= -noise)
+        point, value, gradient, hessian = optax.tree.where(
+            accepted, (params, value, gradient, hessian), state[:4]
+        )
+        radius = jnp.where(
+            accepted & (gain + noise >= 0.25 * state.promised),
+            jnp.maximum(state.radius, 2 * state.reach * (gain >= 0.75 * state.promised)),
+            state.reach / 3,
+        )
+        curvature, axes = jnp.linalg.eigh(hessian, symmetrize_input=False)
+        slope = gradient @ axes
+        newton = -slope / jnp.maximum(jnp.abs(curvature), _CURVATURE_FLOOR)
+        step = jnp.clip(newton, -radius, radius)
+        promised = -jnp.sum(step * (slope + 0.5 * jnp.abs(curvature) * step))
+        at_minimum = (-slope @ newton < _DECREMENT_TOLERANCE + noise) & (curvature[0] > -_CURVATURE_TOLERANCE)
+        state = NewtonState(
+            point, value, gradient, hessian, radius, jnp.abs(step).max(), promised, at_minimum
+        )
+        return point + axes @ step - params, state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class Minimum(NamedTuple):
+    point: Array
+    value: Array
+    hessian: Array
+    status: Array
+    iterations: Array
+
+
+def minimise(derivatives: Callable[[Array], tuple[Array, Array, Array]], start: Array) -> Minimum:
+    """Minimise a loss, given the function that returns its value, gradient and Hessian."""
+    optimiser = trust_region_newton()
+
+    def unfinished(carry: tuple[Array, NewtonState, Array]) -> Array:
+        _, state, iterations = carry
+        return ~state.at_minimum & (state.radius > _SMALLEST_RADIUS) & (iterations < MAX_ITERATIONS)
+
+    def iterate(carry: tuple[Array, NewtonState, Array]) -> tuple[Array, NewtonState, Array]:
+        params, state, iterations = carry
+        value, gradient, hessian = derivatives(params)
+        updates, state = optimiser.update(gradient, state, params, value=value, hessian=hessian)
+        return optax.apply_updates(params, updates), state, iterations + 1
+
+    _, state, iterations = jax.lax.while_loop(
+        unfinished, iterate, (start, optimiser.init(start), jnp.int32(0))
+    )
+    status = jnp.where(iterations < MAX_ITERATIONS, STALLED, ITERATION_LIMIT)
+    status = jnp.where(jnp.isfinite(state.value), jnp.where(state.at_minimum, CONVERGED, status), NOT_FINITE)
+    return Minimum(state.point, state.value, state.hessian, status, iterations)

@@ -1,0 +1,125 @@
+"""The one compiled program behind every fit: Newton's method on a regression of padded, fixed shape.
+
+A log-likelihood is elementwise in a few linear predictors, so its first and second derivatives in those give
+the exact gradient and Hessian of any number of coefficients. Rows, coefficients and problems are padded to a
+few sizes and loops stop at the true counts, so padding costs no arithmetic and formulas cause no compiling.
+"""
+
+import threading
+from collections.abc import Hashable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dahjax.fitting.newton import Minimum, minimise
+
+BATCH = 16
+_BLOCKS = 32
+_LARGEST_BLOCK = 256
+
+
+class Kernel(Protocol):
+    """A hashable log-likelihood of each row. `variant` chooses among its forms at run time."""
+
+    def __call__(self, etas: Array, y: Array, limit: Array, variant: Array) -> Array: ...
+
+
+class Regression(NamedTuple):
+    """Rows in blocks. `owner[k, p]` is 1 if coefficient p belongs to linear predictor k."""
+
+    basis: ArrayLike  # (blocks, rows, coefficients)
+    y: ArrayLike  # (blocks, rows)
+    limit: ArrayLike  # (blocks, rows)
+    owner: ArrayLike  # (predictors, coefficients)
+    blocks: ArrayLike  # How many hold data.
+    variant: ArrayLike
+
+
+def padded_shape(rows: int, coefficients: int) -> tuple[int, int, int]:
+    """Blocks, rows in a block and coefficients of the smallest program that holds a regression."""
+    capacity, width = 1024, 32
+    while capacity < rows:
+        capacity *= 8 if capacity < 2**16 else 2
+    while width < coefficients:
+        width *= 2
+    block = min(capacity // _BLOCKS, _LARGEST_BLOCK)
+    return capacity // block, block, width
+
+
+def _derivatives(
+    kernel: Kernel, data: Regression, weights: Array, point: Array
+) -> tuple[Array, Array, Array]:
+    """The negative log-likelihood, its gradient and its Hessian."""
+    basis, y, limit, owner, blocks, variant = map(jnp.asarray, data)
+
+    def add_block(block: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns = owner[:, None, :] * basis[block][None]
+        etas = columns @ point
+
+        def first(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+            def rows(shift: Array) -> tuple[Array, Array]:
+                values = kernel(etas + shift[:, None], y[block], limit[block], variant)
+                return values, values
+
+            slope, values = jax.jacfwd(rows, has_aux=True)(shift)
+            return slope, (values, slope)
+
+        curvature, (values, slope) = jax.jacfwd(first, has_aux=True)(jnp.zeros(len(owner), point.dtype))
+        weight = weights[block]
+        weighted = jnp.einsum("rkl,lp->krp", weight[:, None, None] * curvature, owner) * basis[block][None]
+        return (
+            totals[0] - weight @ values,
+            totals[1] - jnp.einsum("rk,krp->p", weight[:, None] * slope, columns),
+            totals[2] - jnp.einsum("krp,krq->pq", columns, weighted),
+        )
+
+    # Padded coefficients get unit curvature and no slope, so they stay at zero.
+    start = (jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.diag(1 - owner.sum(axis=0)))
+    return jax.lax.fori_loop(0, blocks, add_block, start)
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_batch(kernel: Kernel, data: Regression, weights: Array, starts: Array, count: Array) -> Minimum:
+    """Fit the first `count` pairs of row weights and starting point.
+
+    They run in turn: under `vmap` all would wait for the slowest, which is often ten times the median.
+    """
+
+    def fit_one(member: Array, results: Minimum) -> Minimum:
+        result = minimise(partial(_derivatives, kernel, data, weights[member]), starts[member])
+        return jax.tree.map(lambda every, one: every.at[member].set(one), results, result)
+
+    batch, width = starts.shape
+    counters = jnp.zeros(batch, jnp.int32)
+    values, hessians = jnp.zeros(batch, starts.dtype), jnp.zeros((batch, width, width), starts.dtype)
+    return jax.lax.fori_loop(0, count, fit_one, Minimum(starts, values, hessians, counters, counters))
+
+
+_compiling: dict[Hashable, threading.Lock] = {}
+_compiled: set[Hashable] = set()
+
+
+def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarray) -> Minimum:
+    """`fit_batch` on up to BATCH unpadded rows of `weights` and `starts`, with unpadded NumPy results."""
+    blocks, block, width = np.shape(data.basis)
+    count, used = starts.shape
+    padded_weights, padded_starts = np.zeros((BATCH, blocks * block)), np.zeros((BATCH, width))
+    padded_weights[:count, : weights.shape[1]] = weights
+    padded_starts[:count, :used] = starts
+    fit = partial(fit_batch, kernel, data, padded_weights.reshape(BATCH, blocks, block), padded_starts)
+    program = (kernel, blocks, block, width)
+    with jax.enable_x64():
+        # A second thread that needs the same program waits for it and does not compile its own.
+        with _compiling.setdefault(program, threading.Lock()):
+            if program not in _compiled:
+                fit(np.int32(0))
+                _compiled.add(program)
+        point, value, hessian, status, iterations = (
+            np.asarray(each)[:count] for each in fit(np.int32(count))
+        )
+    return Minimum(point[:, :used], value, hessian[:, :used, :used], status, iterations)  # type: ignore[arg-type]
