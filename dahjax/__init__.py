@@ -1,1 +1,34 @@
 """Sample sizes for trials of days alive and at home."""
+
+from importlib import import_module
+from typing import Any
+
+from dahjax.version import __version__
+
+# Names load on first use, so that the command line can answer without importing JAX.
+_MODULES = {
+    "errors": ["FitError", "InputError"],
+    "distributions.counts": ["NegativeBinomial", "Poisson", "PoissonInverseGaussian"],
+    "distributions.binomials": ["BetaBinomial", "Binomial"],
+    "distributions.discretised": ["DiscreteBeta", "DiscreteLogNormal"],
+    "distributions.categorical": ["Categorical"],
+    "distributions.zeros": ["Hurdle", "ZeroInflated"],
+    "models.base": ["Patients"],
+    "models.by_extension": ["ByExtension"],
+    "models.comparators": ["Flipped", "ZeroAdjusted"],
+    "models.divide_and_conquer": ["DivideAndConquer"],
+    "models.mixture": ["Mixture"],
+    "models.strata": ["Strata"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dahjax' has no attribute {name!r}")
+    return getattr(import_module(f"dahjax.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

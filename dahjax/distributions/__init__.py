@@ -1,0 +1,1 @@
+"""Day-count families on `0..limit`, and the wrappers that change their chance of zero."""

@@ -1,0 +1,1 @@
+"""Divide & Conquer and its comparators, as pure pytrees with an exact pmf."""

@@ -1,0 +1,58 @@
+"""A distribution given day by day, for the protocol stay."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dahjax.distributions.base import Distribution
+from dahjax.distributions.links import LOGIT, Link, namespace
+from dahjax.distributions.numerics import log_probability
+from dahjax.errors import InputError
+
+
+def _cumulative_logits(probabilities: Any) -> Any:
+    """The log odds of more than k days, for each k but the last."""
+    xp = namespace(probabilities)
+    beyond = xp.cumsum(probabilities[..., ::-1], axis=-1)[..., -2::-1]
+    return LOGIT.forward(xp.clip(beyond, 0, 1))
+
+
+def _from_cumulative_logits(logits: Any) -> Any:
+    xp = namespace(logits)
+    return xp.maximum(-xp.diff(LOGIT.inverse(logits), axis=-1, prepend=1.0, append=0.0), 0)
+
+
+CUMULATIVE_LOGIT = Link(
+    "cumulative logit", _cumulative_logits, _from_cumulative_logits, LOGIT.allowed, LOGIT.remedy
+)
+
+
+class Categorical(Distribution):
+    """`probabilities[..., k]` is the chance of k days. Days beyond the limit are censored at it."""
+
+    probabilities: Any
+    _links: ClassVar[dict[str, Link]] = {"probabilities": CUMULATIVE_LOGIT}
+    _event_axes: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if np.ndim(self.probabilities) == 0:
+            raise InputError(f"probabilities is {self.probabilities!r}. Give one for each day from 0.")
+        if not isinstance(self.probabilities, jax.core.Tracer):
+            totals = np.ravel(np.asarray(self.probabilities).sum(-1))
+            if (wrong := totals[abs(totals - 1) > 1e-5]).size:
+                raise InputError(f"probabilities add up to {wrong[0]:g}. Make them add up to 1.")
+
+    def _broadcast(self, *data: Any) -> tuple[Any, ...]:
+        table = jnp.asarray(self.probabilities, jnp.result_type(float, self.probabilities))
+        _, *arrays = jnp.broadcast_arrays(table[..., 0], *(jnp.asarray(d, table.dtype) for d in data))
+        return jax.tree.map(lambda _: table, self), *arrays
+
+    def _log_probs(self, y: Array, limit: Array) -> tuple[Array, Array]:
+        table = jnp.broadcast_to(self.probabilities, (*y.shape, self.probabilities.shape[-1]))
+        days = lax.broadcasted_iota(y.dtype, table.shape, y.ndim)
+        mass = jnp.where(jnp.minimum(days, limit[..., None]) == y[..., None], table, 0).sum(-1)
+        return log_probability(mass), log_probability(table[..., 0])

@@ -1,0 +1,164 @@
+"""What every model of days alive and at home offers."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dahjax.distributions.base import Distribution, Shape, as_shape, checked_days
+from dahjax.distributions.links import LOGIT, Link, numbers, require
+from dahjax.distributions.pytree import Pytree, static
+from dahjax.errors import InputError, suggest
+from dahjax.limits import checked_window
+from dahjax.models.batching import batch_shape
+from dahjax.models.by_extension import ByExtension
+
+
+class Patients(NamedTuple):
+    """Outcomes, one entry a patient. The stay and care of a patient who died count for nothing."""
+
+    died: Array
+    initial_stay: Array
+    care_days: Array
+    dah: Array
+
+
+def quantile_of(pmf: Array, p: ArrayLike) -> Array:
+    """The first day at which the cumulative probability reaches `p`. Shape: `p`'s, then the batch's."""
+    cdf, p = jnp.cumsum(pmf, axis=-1), jnp.asarray(p, pmf.dtype)
+    cdf = jnp.expand_dims(cdf / cdf[..., -1:], range(p.ndim))
+    # A few ulps of slack: a cumulative probability that equals p must not miss it by rounding.
+    level = jnp.expand_dims(p, range(p.ndim, cdf.ndim)) * (1 - 4 * jnp.finfo(pmf.dtype).eps)
+    return ((cdf < level) | (cdf == 0)).sum(-1)
+
+
+def mean_of(pmf: Array) -> Array:
+    return (pmf * jnp.broadcast_to(jnp.arange(pmf.shape[-1]), pmf.shape)).sum(-1)
+
+
+class Model(Pytree):
+    """A distribution of days alive and at home on `0..window`."""
+
+    def pmf(self) -> Array:
+        """The exact probability of each of `0..window` days, on the last axis."""
+        return _pmf(self)
+
+    def mean(self) -> Array:
+        return mean_of(self.pmf())
+
+    def quantile(self, p: ArrayLike) -> Array:
+        """The first day at which the cumulative probability reaches `p`."""
+        return quantile_of(self.pmf(), LOGIT.checked("p", p))
+
+    def median(self) -> Array:
+        return self.quantile(0.5)
+
+    def sample(self, key: Array, shape: Shape = ()) -> Patients:
+        """Simulated patients, in `shape` broadcast with the parameters."""
+        return _sample(self, key, as_shape(shape))
+
+    def log_prob(self, patients: Patients) -> Array:
+        """Each patient's log-likelihood."""
+        return _log_prob(self, patients)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's value, by a name such as "extension.mu"."""
+        raise NotImplementedError
+
+    def shift(self, coefficients: Mapping[str, Any]) -> Self:
+        """This model with each coefficient added to its parameter on the log or logit scale."""
+        model = self
+        for name, coefficient in coefficients.items():
+            coefficient = require(f"The coefficient of {name}", coefficient, np.isfinite, "Give a number.")
+            model = model._changed(self._known(name), partial(Link.shift, coefficient=coefficient))
+        return model
+
+    def replace(self, values: Mapping[str, Any]) -> Self:
+        """This model with the named parameters set to `values`."""
+        model = self
+        for name, value in values.items():
+            model = model._changed(self._known(name), partial(_replaced, new=numbers(name, value)))
+        return model
+
+    def _known(self, name: str) -> str:
+        if name not in self.parameters:
+            raise InputError(f"This model has no parameter {name!r}. {suggest(name, self.parameters)}")
+        return name
+
+    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+        raise NotImplementedError
+
+    def _pmf(self) -> Array:
+        raise NotImplementedError
+
+    def _pmf_along(self, name: str) -> Callable[[Array], Array]:
+        """The pmf as a function of one coefficient. A model may do the work that does not vary up front."""
+        return lambda coefficient: self.shift({name: coefficient}).pmf()
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Patients:
+        raise NotImplementedError
+
+    def _log_prob(self, patients: Patients) -> Array:
+        raise NotImplementedError
+
+    def _death_probability(self) -> Array:
+        raise InputError(
+            f"{type(self).__name__} does not tell deaths from other zeros. Use a model with a death part."
+        )
+
+    def _survivor_table(self) -> Array:
+        """P(alive, initial stay, care days), on the last two axes."""
+        raise InputError(f"{type(self).__name__} has no separate stay and care. Use DivideAndConquer.")
+
+
+def _replaced(link: Link, old: Any, new: Any) -> Any:
+    return new
+
+
+_pmf = jax.jit(lambda model: model._pmf())
+_sample = jax.jit(lambda model, key, shape: model._sample(key, shape), static_argnames="shape")
+_log_prob = jax.jit(lambda model, patients: model._log_prob(patients))
+
+
+class PartsModel(Model, kw_only=True):
+    """A model made of named parts, each a distribution, within a window of follow-up."""
+
+    window: int = static()
+    min_stay: Any = 0
+    _parts: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        self._set("window", checked_window(self.window))
+        remedy = f"Give fewer days than the window of {self.window}."
+        days = checked_days("min_stay", self.min_stay)
+        self._set("min_stay", require("min_stay", days, lambda stay: stay < self.window, remedy))
+        for name, part in self._present_parts().items():
+            linked = name == "care" and isinstance(part, ByExtension)
+            if not isinstance(part.distribution if linked else part, Distribution):
+                raise InputError(f"{name} is {part!r}. Give a distribution, such as Poisson(mu=3.0).")
+
+    def _present_parts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._parts}
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        parts = self._present_parts().items()
+        return {f"{part}.{name}": value for part, d in parts for name, value in d._parameters().items()}
+
+    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+        part, _, parameter = name.partition(".")
+        distribution = getattr(self, part)
+        value = change(distribution._link(parameter), distribution._parameters()[parameter])
+        return self._with(**{part: distribution._with_parameter(parameter, value)})
+
+    def _patient_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(shape, batch_shape(self))
+
+    def _min_stays(self, shape: tuple[int, ...]) -> Array:
+        return jnp.broadcast_to(jnp.asarray(self.min_stay).astype(jnp.int32), shape)

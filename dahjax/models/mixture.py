@@ -1,0 +1,99 @@
+"""A population made of several kinds of patient."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dahjax.distributions.links import Link, namespace, require
+from dahjax.distributions.numerics import log_probability
+from dahjax.errors import InputError
+from dahjax.models.base import Model, PartsModel, Patients
+from dahjax.models.batching import batch_shape, take
+
+
+def checked_shares(name: str, shares: Any) -> Any:
+    """`shares` scaled to add up to 1."""
+    shares = require(name, shares, lambda share: share >= 0, "Give numbers of 0 or more.")
+    if np.ndim(shares) != 1:
+        raise InputError(f"{name} has shape {np.shape(shares)}. Give a flat list of numbers.")
+    total = namespace(shares).sum(shares)
+    return shares / require(f"The sum of {name}", total, lambda t: t > 0, "Give one above 0.")
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    return jnp.tensordot(weights.astype(values.dtype), values, axes=1, precision="highest")
+
+
+class Mixture(Model):
+    """Patients drawn from `components`, a model with one batch axis, in proportion to `weights`.
+
+    This is what a fit with covariates or random effects gives for an arm of a trial. A shift moves the
+    parameter of every component.
+    """
+
+    components: PartsModel
+    weights: Any
+
+    def __post_init__(self) -> None:
+        self._set("weights", checked_shares("weights", self.weights))
+        if not isinstance(self.components, PartsModel):
+            raise InputError(f"components is {self.components!r}. Give a model with array parameters.")
+        if batch_shape(self.components) not in [(), (1,), self.weights.shape]:
+            raise InputError(
+                f"There are {self.weights.size} weights for components of shape "
+                f"{batch_shape(self.components)}. Give one weight for each component."
+            )
+
+    @property
+    def window(self) -> int:
+        return self.components.window
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.components.parameters
+
+    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+        return self._with(components=self.components._changed(name, change))
+
+    def _average(self, values: Array, event: tuple[int, ...] = ()) -> Array:
+        return weighted_sum(jnp.asarray(self.weights), jnp.broadcast_to(values, self.weights.shape + event))
+
+    def _pmf(self) -> Array:
+        return self._average(self.components.pmf(), (self.window + 1,))
+
+    def _pmf_along(self, name: str) -> Callable[[Array], Array]:
+        pmfs = self.components._pmf_along(name)
+        return lambda coefficient: self._average(pmfs(coefficient), (self.window + 1,))
+
+    def _death_probability(self) -> Array:
+        return self._average(self.components._death_probability())
+
+    def _fold(self, term: Callable[[PartsModel, Array], Array], join: Callable[..., Array]) -> Array:
+        """`term` of each component and its weight, joined one at a time to bound memory."""
+        weights = jnp.asarray(self.weights)
+
+        def of(index: Any) -> Array:
+            return term(take(self.components, index), weights[index])
+
+        return lax.fori_loop(1, weights.size, lambda index, total: join(total, of(index)), of(0))
+
+    def _survivor_table(self) -> Array:
+        return self._fold(lambda component, weight: weight * component._survivor_table(), jnp.add)
+
+    def _sample(self, key: Array, shape: tuple[int, ...]) -> Patients:
+        choice_key, patient_key = jax.random.split(key)
+        chosen = jax.random.choice(choice_key, self.weights.size, shape, p=self.weights)
+        return take(self.components, chosen).sample(patient_key, shape)
+
+    def _log_prob(self, patients: Patients) -> Array:
+        return self._fold(lambda model, weight: log_probability(weight) + model.log_prob(patients), log_add)
+
+
+def log_add(first: Array, second: Array) -> Array:
+    """`logaddexp`, with a finite gradient where both terms are impossible."""
+    impossible = jnp.isneginf(first) & jnp.isneginf(second)
+    return jnp.where(impossible, -jnp.inf, jnp.logaddexp(jnp.where(impossible, 0, first), second))
