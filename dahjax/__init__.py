@@ -8,6 +8,7 @@ from dahjax.version import __version__
 # Names load on first use, so that the command line can answer without importing JAX.
 _MODULES = {
     "errors": ["FitError", "InputError"],
+    "data.pilot": ["read_pilot"],
     "distributions.counts": ["NegativeBinomial", "Poisson", "PoissonInverseGaussian"],
     "distributions.binomials": ["BetaBinomial", "Binomial"],
     "distributions.discretised": ["DiscreteBeta", "DiscreteLogNormal"],
@@ -19,6 +20,9 @@ _MODULES = {
     "models.divide_and_conquer": ["DivideAndConquer"],
     "models.mixture": ["Mixture"],
     "models.strata": ["Strata"],
+    "fitting.fit": ["fit", "fit_comparator"],
+    "fitting.result": ["Fit"],
+    "fitting.specification": ["COMPARATORS", "Part"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = ["__version__", *_HOMES]
