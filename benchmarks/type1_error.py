@@ -64,7 +64,7 @@ def main(trials: int) -> None:
         for name, on_margin in cases
     }
     print(f"Type I error (%) by control + treated patients, from {trials // BLOCK * BLOCK:,} trials")
-    print(pd.DataFrame(rows).T.round(1))
+    print(pd.DataFrame(rows).T.round(1).to_string())
 
 
 if __name__ == "__main__":
