@@ -29,7 +29,7 @@ class ByExtension(Pytree):
             batch, length = np.shape(table)[:-1], np.shape(table)[-1]
             rows = np.arange(int(np.prod(batch))).reshape(batch)
             row, column = jnp.broadcast_arrays(rows, jnp.clip(extension, 0, length - 1).astype(jnp.int32))
-            return jnp.reshape(table, (-1, length))[row, column]
+            return jnp.asarray(table).reshape(-1, length)[row, column]
 
         return jax.tree.map(pick, self.distribution)
 
