@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from dahjax.distributions.links import namespace
+
 STATUSES = ("converged", "iteration limit", "stalled", "not finite")
 CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE = range(4)
 
@@ -81,13 +83,20 @@ class Minimum(NamedTuple):
     iterations: Array
 
 
+def unfinished(state: NewtonState, iterations: Any, limit: int = MAX_ITERATIONS) -> Array:
+    return ~state.at_minimum & (state.radius > _SMALLEST_RADIUS) & (iterations < limit)
+
+
+def verdict(state: NewtonState, iterations: Any, limit: int = MAX_ITERATIONS) -> Minimum:
+    xp = namespace(state.value)
+    status = xp.where(iterations < limit, STALLED, ITERATION_LIMIT)
+    status = xp.where(xp.isfinite(state.value), xp.where(state.at_minimum, CONVERGED, status), NOT_FINITE)
+    return Minimum(state.point, state.value, state.hessian, status, iterations)
+
+
 def minimise(derivatives: Callable[[Array], tuple[Array, Array, Array]], start: Array) -> Minimum:
     """Minimise a loss, given the function that returns its value, gradient and Hessian."""
     optimiser = trust_region_newton()
-
-    def unfinished(carry: tuple[Array, NewtonState, Array]) -> Array:
-        _, state, iterations = carry
-        return ~state.at_minimum & (state.radius > _SMALLEST_RADIUS) & (iterations < MAX_ITERATIONS)
 
     def iterate(carry: tuple[Array, NewtonState, Array]) -> tuple[Array, NewtonState, Array]:
         params, state, iterations = carry
@@ -96,8 +105,6 @@ def minimise(derivatives: Callable[[Array], tuple[Array, Array, Array]], start: 
         return optax.apply_updates(params, updates), state, iterations + 1
 
     _, state, iterations = jax.lax.while_loop(
-        unfinished, iterate, (start, optimiser.init(start), jnp.int32(0))
+        lambda carry: unfinished(*carry[1:]), iterate, (start, optimiser.init(start), jnp.int32(0))
     )
-    status = jnp.where(iterations < MAX_ITERATIONS, STALLED, ITERATION_LIMIT)
-    status = jnp.where(jnp.isfinite(state.value), jnp.where(state.at_minimum, CONVERGED, status), NOT_FINITE)
-    return Minimum(state.point, state.value, state.hessian, status, iterations)
+    return verdict(state, iterations)
