@@ -58,7 +58,7 @@ _TABLE_2 = {
 
 
 class Notacs:
-    """The paper's Table 2: days alive and at home at 90 days after cardiac surgery, with a 4-day minimum stay.
+    """The paper's Table 2: days alive and at home at 90 days after cardiac surgery, 4-day minimum stay.
 
     As printed, the table gives later care to 87% of patients, where the paper reports 23.5%. Here its π_C
     column is the chance of *no* care, and its indicator row is for a stay that *was* extended, which gives

@@ -21,6 +21,8 @@ _STARTS = 4
 _RANGE = 12.0
 _TYPICAL_SPREAD = 2.0
 _LARGEST_DETERMINED_ERROR = 0.5
+# An error this large in the stay's spread moves a rank test's sample size by about a tenth.
+_LARGEST_HARMLESS_ERROR = 0.2
 # The standard deviation of an error spread evenly over one day.
 _ROUNDING_ERROR = 12**-0.5
 
@@ -159,10 +161,11 @@ def from_summaries(
         [(t.name, t.value, t.reported_value(margins), t.is_met(margins)) for t in targets],
         columns=["summary", "target", "model", "met"],
     )
-    loose = zip(template.typical(), errors > _LARGEST_DETERMINED_ERROR, strict=True)
-    undetermined = tuple(name for name, is_loose in loose if is_loose)
+    by_name = dict(zip(template.typical(), errors, strict=True))
+    undetermined = tuple(name for name, error in by_name.items() if error > _LARGEST_DETERMINED_ERROR)
     model = template.model(point)
-    return SummaryFit(model, table, undetermined, _warnings(model, table, undetermined, targets))
+    warnings = (*_warnings(model, table, undetermined, targets), *_rough_stay_warnings(by_name))
+    return SummaryFit(model, table, undetermined, warnings)
 
 
 def _care_family(code: str | None, targets: list[Target], given: dict[str, float]) -> dict[str, Family]:
@@ -195,7 +198,7 @@ def _closest(misses: Callable[[np.ndarray], np.ndarray], targets: list[Target], 
         outside = np.maximum(np.abs(miss) - 0.95 * HALF_DAY, 0) / walls
         return np.concatenate([miss / precisions, outside[is_quantile], (point - typical) / _TYPICAL_SPREAD])
 
-    # Interpolated quantiles have kinks, and flat stretches where most stays are censored: start several times.
+    # Interpolated quantiles have kinks, and flat stretches where most stays are censored: start often.
     offsets = np.random.default_rng(0).normal(size=(_STARTS - 1, typical.size))
     bounds = (typical - _RANGE, typical + _RANGE)
     results = [least_squares(residuals, start, bounds=bounds) for start in (typical, *(typical + offsets))]
@@ -240,8 +243,18 @@ def _warnings(
         )
     if model.care is None and any(target.of == "dah" for target in targets):
         warnings.append(
-            "The model has no care part, so it counts every day away as part of the initial stay."
+            "The model has no care part, so it counts every day away as part of the initial stay, and an "
+            "effect on the extension shortens readmissions too. Add summaries of the stay or of readmission."
         )
     elif model.care is None:
         warnings.append("The model has no care part, so the endpoint covers the initial stay only.")
     return tuple(warnings)
+
+
+def _rough_stay_warnings(errors: Mapping[str, float]) -> list[str]:
+    return [
+        f"Rounding in the summaries leaves {name} uncertain by about {error:.0%}, which can move the sample "
+        "size by a tenth or more. Add mean_stay and sd_stay, or a high quantile of the stay."
+        for name, error in errors.items()
+        if name.startswith("extension.") and _LARGEST_HARMLESS_ERROR < error <= _LARGEST_DETERMINED_ERROR
+    ]
