@@ -21,6 +21,7 @@ from dahjax.trials.analysis.registry import TESTS, ResolvedTest, UserTest, resol
 _NUMBERS = ["estimate", "lower", "upper", "control", "treated"]
 _COLUMNS = ["test", "p_value", "measure", *_NUMBERS, "n_control", "n_treated", "note"]
 _SMALL_ARM = 20
+_ARM_THAT_OUTGROWS_SKEW = 500
 _MAX_CELLS = 50_000_000
 
 
@@ -168,7 +169,19 @@ def _row(resolved: ResolvedTest, counts: np.ndarray, level: float) -> Row:
         notes.append(f"{reason}, so the test has nothing to compare.")
     elif built_in and sizes.min() < _SMALL_ARM:
         notes.append(f"The p-value is a large-sample one, and an arm has only {sizes.min()} patients.")
+    elif built_in:
+        notes.append(_size_caution(resolved, sizes))
     return row | {"note": " ".join(filter(None, notes))}
+
+
+def _size_caution(resolved: ResolvedTest, sizes: np.ndarray) -> str:
+    """The cases in which `benchmarks/type1_error.py` finds too many rejections."""
+    if resolved.name == "median":
+        return "Ties make this test coarse, and its type I error can be a little above nominal."
+    lopsided = resolved.settings.alternative != "two-sided" or sizes.max() > 1.5 * sizes.min()
+    if resolved.name == "welch" and lopsided and sizes.min() < _ARM_THAT_OUTGROWS_SKEW:
+        return "With skewed days and arms of this size, its type I error can be above nominal."
+    return ""
 
 
 def _no_information(name: str, counts: np.ndarray) -> str:

@@ -7,6 +7,7 @@ from statsmodels.stats.nonparametric import rank_compare_2indep
 from dahjax.errors import InputError
 from dahjax.trials.analysis.finished_trial import analyse
 from dahjax.trials.analysis.registry import TESTS
+from tests.scenario import EXPECTED
 
 INTERVAL = ["estimate", "lower", "upper"]
 
@@ -127,6 +128,23 @@ def test_degenerate_trials_are_qualified(trial):
     assert result.loc["median", ["lower", "upper"]].tolist() == [-90, 90]
     for note, words in zip(result["note"], ["score test", "only 3 patients", "Nobody is above"], strict=True):
         assert words in note
+
+
+def test_tests_that_can_exceed_their_size_say_so(trial, table):
+    assert table.index[table["note"].str.contains("type I error")].tolist() == ["median"]
+    assert "type I error" in row(trial, "welch", alternative="greater", margin=3)["note"]
+
+
+def test_p_values_equal_scipy_with_a_million_patients_an_arm():
+    days = np.random.default_rng(0).choice(91, (2, 1_000_000), p=EXPECTED["control_pmf"])
+    data = pd.DataFrame({"treatment": np.repeat([1, 0], days.shape[1]), "dah": days.ravel()})
+    expected = {
+        "mann_whitney": stats.mannwhitneyu(*days).pvalue,
+        "welch": stats.ttest_ind(*days, equal_var=False).pvalue,
+        "brunner_munzel": stats.brunnermunzel(*days).pvalue,
+        "median": stats.median_test(*days, correction=False).pvalue,
+    }
+    assert analysed(data, test=list(expected))["p_value"].to_dict() == pytest.approx(expected, rel=1e-8)
 
 
 def test_deaths_after_the_window_are_noted_where_they_matter(trial):
