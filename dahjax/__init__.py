@@ -20,6 +20,7 @@ _MODULES = {
     "models.divide_and_conquer": ["DivideAndConquer"],
     "models.mixture": ["Mixture"],
     "models.strata": ["Strata"],
+    "trials.effects": ["Effect", "calibrate"],
     "fitting.notacs": ["Notacs"],
     "fitting.summaries": ["from_summaries"],
     "trials.analysis.counts": ["mann_whitney"],

@@ -57,7 +57,7 @@ def _inert(cell: object) -> object:
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """`frame` as CSV without its index. Text that a spreadsheet would run as a formula gains an apostrophe."""
+    """`frame` as CSV without its index. Text that a spreadsheet would run gains an apostrophe."""
     safe = frame.rename(columns=_inert)
     for position, dtype in enumerate(safe.dtypes):
         if dtype.kind == "O":

@@ -1,14 +1,164 @@
 """Reading a pilot: one row a patient, with the components of DAH and any covariates."""
 
-import os
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dahjax.data.components import checked_pilot
+from dahjax.data.columns import (
+    check_covariates,
+    check_deaths_recorded,
+    check_identifiers,
+    chosen_covariates,
+    chosen_rows,
+    complete_rows,
+    missing_column,
+)
+from dahjax.data.components import DAY_COLUMNS, ENDED_EARLY, checked_pilot, followed_up
+from dahjax.data.findings import Findings, counted, listed
+from dahjax.data.readers import Dialect, Source, source_name, table_with_roles
+from dahjax.data.values import (
+    DEATH_WORDS,
+    among,
+    as_list,
+    check_rounding,
+    check_switches,
+    day_counts,
+    flags,
+    spelling,
+    whole_days,
+)
 
-__all__ = ["checked_pilot", "read_pilot"]
+__all__ = ["PILOT_COLUMNS", "checked_pilot", "read_pilot"]
+
+PILOT_COLUMNS = ("id", "died", *DAY_COLUMNS)
 
 
-def read_pilot(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """The pilot in a CSV file."""
-    return pd.read_csv(path)
+def read_pilot(
+    path: Source,
+    *,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    covariates: Sequence[str] | None = None,
+    rounding: str | None = None,
+    drop_incomplete: bool = False,
+    no_deaths: bool = False,
+    death_value: Any = None,
+    alive_value: Any = None,
+    missing_values: Any = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """A pilot with `died`, `initial_stay`, `care_days` (or only `dah`) and its covariates.
+
+    The index holds the file's own row numbers, and `attrs["notes"]` says what was filtered,
+    dropped or rounded. One `InputError` names all the faults.
+
+    Args:
+        path: A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, or a DataFrame.
+        columns: The file's names for id, died, initial_stay, care_days and dah: `{"initial_stay": "los"}`.
+        where: The rows to keep, as a value or a list of values for each column: `{"procedure": 1}`.
+        covariates: The other columns to keep. The default is all of them.
+        rounding: "up", "down" or "nearest", for fractional days.
+        drop_incomplete: Leave out patients who lack an outcome or one of `covariates`.
+        no_deaths: Confirm that a file without a death column has no deaths.
+        death_value: The value or values of `died` that mean death, if it is not 0/1 or yes/no.
+        alive_value: The values that mean survival, if there are several.
+        missing_values: Codes for a missing value, for all columns or as `{column: codes}`.
+        sheet: A workbook's sheet, by name or by position from 1.
+        encoding: The text's encoding, such as "cp1251", where the file does not show it.
+        separator: The character between fields, where the file does not show it.
+        decimal: "." or ",", where the file does not show it.
+    """
+    check_rounding(rounding)
+    check_switches(drop_incomplete=drop_incomplete, no_deaths=no_deaths)
+    findings = Findings(source_name(path))
+    dialect = Dialect(sheet, encoding, separator, decimal, missing_values)
+    table, roles = table_with_roles(path, dialect, findings, PILOT_COLUMNS, columns)
+    if "initial_stay" not in roles and "dah" not in roles:
+        findings.fault(missing_column(table, "initial_stay", "columns", ", or name a dah column"))
+    if "initial_stay" in roles or "dah" not in roles or no_deaths:
+        check_deaths_recorded(table, "died", "died" in roles, no_deaths, "columns", findings)
+    findings.raise_faults()
+
+    if death_value is not None and "died" in roles:
+        _check_death_value(table[roles["died"]], death_value, findings)
+    table = followed_up(table[chosen_rows(table, where, roles, findings)], findings)
+    used = [*roles.values(), ENDED_EARLY]
+    others = chosen_covariates(table, covariates, used, PILOT_COLUMNS, findings)
+    pilot = pd.DataFrame({role: table[name] for role, name in roles.items()})
+    if "id" in pilot:
+        check_identifiers(pilot["id"], findings)
+    required = {}
+    if "died" in roles:
+        required[roles["died"]] = pilot["died"].isna()
+        pilot["died"] = _deaths(table[roles["died"]], death_value, alive_value, findings)
+    elif no_deaths:
+        pilot.insert(int("id" in pilot), "died", 0)
+    dead = (pilot["died"] == 1).to_numpy() if "died" in pilot else np.zeros(len(pilot), dtype=bool)
+    for role in DAY_COLUMNS:
+        if role in roles:
+            required[roles[role]] = pilot[role].isna() & ~dead
+            pilot[role] = _days(table[roles[role]], dead, rounding, findings)
+    if covariates is not None and drop_incomplete:
+        required |= {name: cells.isna() for name, cells in others.items()}
+    complete = complete_rows(pilot, required, drop_incomplete, findings)
+    pilot, others = pilot[complete], others[complete]
+    check_covariates(others, findings)
+    findings.raise_faults()
+
+    whole = [role for role in ("died", *DAY_COLUMNS) if role in pilot and pilot[role].notna().all()]
+    pilot = pd.concat([pilot.astype(dict.fromkeys(whole, "int64")), others], axis=1)
+    pilot.attrs = {"notes": findings.notes}
+    return pilot
+
+
+def _check_death_value(cells: pd.Series, death_value: Any, findings: Findings) -> None:
+    if cells.nunique() > 1 and not among(cells, death_value).any():
+        present = listed(cells.dropna().unique())
+        findings.fault(f"death_value is {death_value!r}, but {cells.name} holds only {present}. Choose one.")
+        findings.raise_faults()
+
+
+def _deaths(cells: pd.Series, death_value: Any, alive_value: Any, findings: Findings) -> pd.Series:
+    """1 for death, 0 for survival, and NaN where the cell is missing or at fault."""
+    known = cells.notna().to_numpy()
+    if death_value is None:
+        if alive_value is not None:
+            findings.fault("alive_value is set without death_value. Set both.")
+        died = flags(cells, DEATH_WORDS)
+        findings.fault_rows(
+            cells,
+            known & died.isna(),
+            f"{cells.name} has the values {listed(cells.dropna().unique())}, and is neither 0/1 nor yes/no",
+            "Set death_value to the one that means death, or list a code in missing_values.",
+        )
+        return died
+    dead = among(cells, death_value)
+    alive = known & ~dead if alive_value is None else among(cells, alive_value)
+    if alive_value is None and len(set(map(spelling, cells[alive].unique()))) > 1:
+        findings.fault(
+            f"Besides death, {cells.name} has the values {listed(cells[alive].unique())}. "
+            "List those that mean survival in alive_value, and any others in missing_values."
+        )
+    remedy = "List each value in just one of them, or in missing_values."
+    problem = f"{cells.name} matches both or neither of death_value and alive_value"
+    findings.fault_rows(cells, known & (dead == alive), problem, remedy)
+    findings.note(
+        f"Read {listed(as_list(death_value))} in {cells.name} as death: {counted(dead.sum(), 'row')}."
+    )
+    return pd.Series(dead, index=cells.index, dtype="float64").where(known)
+
+
+def _days(cells: pd.Series, dead: np.ndarray, rounding: str | None, findings: Findings) -> pd.Series:
+    name = str(cells.name)
+    days = day_counts(cells, name, findings)
+    remedy = "List it in missing_values, or shorten it to the window if it is a true stay."
+    problem = f"{name} has what looks like a missing-value code"
+    findings.fault_rows(cells, days.isin((999, 9999)) & ~dead, problem, remedy)
+    findings.fault_rows(cells, days > 36_525, f"{name} is over a century", "Give a number of days.")
+    # No model uses a dead patient's days, so their fractions need no rule.
+    return whole_days(days if rounding else days.where(~dead, np.ceil(days)), name, rounding, findings)

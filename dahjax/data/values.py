@@ -14,6 +14,8 @@ from dahjax.errors import InputError, suggest
 YES_NO = {"yes": 1, "no": 0, "true": 1, "false": 0}
 _FLAGS = YES_NO | {"1": 1, "0": 0, "y": 1, "n": 0, "t": 1, "f": 0}
 DEATH_WORDS = {"dead": 1, "died": 1, "death": 1, "deceased": 1, "alive": 0, "survived": 0, "survivor": 0}
+# "None" is left out: it is an ordinary level of a factor.
+_MISSING_WORDS = frozenset(["na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "#null!", ".", "\\n"])
 _DECIMAL = re.compile(r"[+-]?\d+(\.\d*)?")
 _ROUNDINGS: dict[str, Callable[[Any], Any]] = {
     "up": np.ceil,
@@ -40,6 +42,10 @@ def as_list(values: Any) -> list[Any]:
     return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
+def is_missing_word(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.lower() in _MISSING_WORDS
+
+
 def spelling(value: Any) -> str:
     """One spelling for values that people take as equal: 1, 1.0, "01", True and "Yes"; "UK" and "uk"."""
     text = " ".join(unicodedata.normalize("NFKC", str(value)).casefold().split())
@@ -52,7 +58,8 @@ def spelling(value: Any) -> str:
 def by_level(cells: pd.Series, function: Callable[[Any], Any], missing: Any) -> np.ndarray:
     """`function` of every cell, called once for each distinct value."""
     codes, levels = pd.factorize(cells)
-    return np.array([*map(function, levels), missing])[codes]
+    dtype = object if missing is None else type(missing)
+    return np.array([*map(function, levels.tolist()), missing], dtype=dtype)[codes]
 
 
 def among(cells: pd.Series, values: Any) -> np.ndarray:
