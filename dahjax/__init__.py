@@ -8,6 +8,7 @@ from dahjax.version import __version__
 # Names load on first use, so that the command line can answer without importing JAX.
 _MODULES = {
     "errors": ["FitError", "InputError"],
+    "data.derive": ["audit_stays", "derive"],
     "data.pilot": ["read_pilot"],
     "distributions.counts": ["NegativeBinomial", "Poisson", "PoissonInverseGaussian"],
     "distributions.binomials": ["BetaBinomial", "Binomial"],
