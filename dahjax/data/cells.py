@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from dahjax.data.columns import find_column
 from dahjax.data.findings import Findings, counted, listed, named_rows
 from dahjax.data.layout import tidy_column
-from dahjax.data.values import YES_NO, among, as_list, by_level, check_choice, is_missing_word
+from dahjax.data.values import MISSING_WORDS, YES_NO, among, as_list, by_level, check_choice
 
 _OTHER_MARK = {".": ",", ",": "."}
 _NUMBERS = {
@@ -39,7 +40,11 @@ def typed_table(
     if decimal is not None:
         check_choice("decimal", decimal, _OTHER_MARK)
     texts = {name: pd.factorize(table[name]) for name in table if table[name].dtype == object}
-    levels = {name: list(map(_plain, found)) for name, (_, found) in texts.items() if name not in identifiers}
+    levels = {
+        name: list(map(_plain, found.tolist()))
+        for name, (_, found) in texts.items()
+        if name not in identifiers
+    }
     marks = {name: _possible_marks(found) for name, found in levels.items()}
     evident = {found[0] for found in marks.values() if len(found) == 1}
     typed = table.copy()
@@ -99,20 +104,21 @@ def _number(text: str, mark: str) -> float | None:
 
 
 def _typed_column(cells: pd.Series, codes: np.ndarray, levels: list[str], mark: str) -> pd.Series:
-    values = [_number(level, mark) for level in levels]
-    if None not in values and not any(map(_CODE.fullmatch, levels)):
+    values = list(takewhile(lambda value: value is not None, (_number(level, mark) for level in levels)))
+    if len(values) == len(levels) and not any(map(_CODE.fullmatch, levels)):
         return pd.Series(np.array([*values, np.nan])[codes], index=cells.index)
-    if pd.api.types.infer_dtype(cells) in ("date", "datetime"):
+    kind = pd.api.types.infer_dtype(cells)
+    if kind in ("date", "datetime"):
         return cells
     if mark == ",":  # the numbers among other text take a point, so that only that text is at fault
-        cells = cells.replace(
-            {
-                level: f"{value:.15g}"
-                for level, value in zip(levels, values, strict=True)
-                if value is not None and re.search("[.,]", level)
-            }
-        )
-    return pd.Series(by_level(cells, _label, None), index=cells.index, dtype="str")
+        cells = pd.Series(by_level(cells, _with_point, None), index=cells.index, dtype=object)
+    labels = cells if kind == "string" else by_level(cells, _label, None)
+    return pd.Series(labels, index=cells.index, dtype="str")
+
+
+def _with_point(cell: Any) -> Any:
+    value = _number(cell, ",") if isinstance(cell, str) and re.search("[.,]", cell) else None
+    return cell if value is None else f"{value:.15g}"
 
 
 def _label(cell: Any) -> str:
@@ -129,7 +135,7 @@ def identifier_column(cells: pd.Series) -> pd.Series:
     if cells.dtype.kind in "iu" and cells.notna().all():
         return cells
     codes, found = pd.factorize(cells)
-    levels = [_label(level) for level in found]
+    levels = [_label(level) for level in found.tolist()]
     if all(_WHOLE_WITH_POINT.fullmatch(level) for level in levels):
         levels = [re.split("[.,]", level)[0] for level in levels]
     if (codes >= 0).all() and all(map(_PLAIN_INTEGER.fullmatch, levels)):
@@ -143,7 +149,7 @@ def without_missing_words(table: pd.DataFrame) -> pd.DataFrame:
     for name, dtype in table.dtypes.items():
         if dtype.kind == "O" and not isinstance(dtype, pd.CategoricalDtype):
             cells = tidy_column(table[name])
-            table[name] = cells.mask(by_level(cells, is_missing_word, False), None)
+            table[name] = cells.mask(cells.isin(MISSING_WORDS), None)
     return table
 
 

@@ -12,7 +12,7 @@ from dahjax.data.findings import Findings, counted, listed, named_rows
 from dahjax.data.values import among, as_list, numbers, spelling
 from dahjax.errors import InputError, suggest
 
-_MISSING_CODES = (-77, -88, -99, -777, -888, -999, -7777, -8888, -9999)
+MISSING_CODES = (-77, -88, -99, -777, -888, -999, -7777, -8888, -9999)
 _MOST_LEVELS = 200
 
 
@@ -151,7 +151,7 @@ def check_covariates(covariates: pd.DataFrame, findings: Findings) -> None:
         if cells.dtype.kind in "iuf":
             values = cells.astype("float64")
             findings.fault_rows(cells, np.isinf(values), f"{name} is infinite", as_missing)
-            coded = values.isin(_MISSING_CODES)
+            coded = values.isin(MISSING_CODES)
             if not ((values < 0) & ~coded).any():
                 findings.fault_rows(
                     cells, coded, f"{name} has what looks like a missing-value code", as_missing

@@ -27,7 +27,7 @@ def checked_pilot(
     window = checked_window(window)
     _check_columns(frame)
     findings = Findings(notes=frame.attrs.get("notes", ()))
-    pilot = followed_up(frame, findings).copy()
+    pilot = frame[followed_up(frame, findings)].copy()
     if pilot.empty:
         raise InputError("The pilot has no patient with an outcome. Check the data and any row filter.")
     shortest = _minimum_stays(pilot, min_stay, window, findings)
@@ -63,14 +63,14 @@ def checked_pilot(
     return pilot
 
 
-def followed_up(frame: pd.DataFrame, findings: Findings) -> pd.DataFrame:
-    """`frame` without the patients whom `derive` flagged."""
+def followed_up(frame: pd.DataFrame, findings: Findings) -> np.ndarray:
+    """Which patients `derive` did not flag."""
     if ENDED_EARLY not in frame:
-        return frame
+        return np.ones(len(frame), dtype=bool)
     early = (flags(frame[ENDED_EARLY]) == 1).to_numpy()
     if early.any():
         findings.note(f"Left out {counted(early.sum(), 'patient')} whose follow-up ended early.")
-    return frame[~early]
+    return ~early
 
 
 def _check_columns(frame: Any) -> None:

@@ -112,10 +112,11 @@ def _grid(text: str, separator: str, name: str) -> tuple[pd.DataFrame, np.ndarra
     try:
         while rows := list(islice(reader, _CHUNK_ROWS)):
             lengths += map(len, rows)
-            if max(map(len, rows)) > _MAX_COLUMNS:
+            width, last = max(map(len, rows)), rows[-1]
+            if width > _MAX_COLUMNS:
                 raise InputError(f"{name} has more than {_MAX_COLUMNS:,} columns, which is the limit.")
-            chunks.append(pd.DataFrame(rows, dtype=object))
-            last = rows[-1]
+            padded = [row if len(row) == width else row + [""] * (width - len(row)) for row in rows]
+            chunks.append(pd.DataFrame(padded, dtype=object))
     except csv.Error:
         raise InputError(
             f"{name} has a field that is still open at line {reader.line_num}. Close the quote before it."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dahjax.data.findings import Findings, listed, named_rows
-from dahjax.data.values import by_level, is_missing_word
+from dahjax.data.values import MISSING_WORDS, by_level
 from dahjax.errors import InputError
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\0\u200b\u200e\u200f\u2060\ufeff]")
@@ -28,6 +28,13 @@ def tidy_text(cell: str) -> str | None:
 
 
 def tidy_column(cells: pd.Series) -> pd.Series:
+    values = cells.to_numpy(object, na_value="")
+    if pd.api.types.infer_dtype(values, skipna=False) == "string":
+        # Most columns need nothing, which one look at all their text shows.
+        text = f"|{'|'.join(values)}|"
+        if text.isascii() and text.isprintable() and " |" not in text and "| " not in text:
+            return pd.Series(np.where(values == "", None, values), index=cells.index, dtype=object)
+
     def tidy(cell: Any) -> Any:
         return tidy_text(cell) if isinstance(cell, str) else cell
 
@@ -59,7 +66,7 @@ def _count_numbers(cells: Iterable[str]) -> int:
 def _header_position(grid: pd.DataFrame, findings: Findings) -> int:
     """The first of the rows with the most names and the fewest numbers, above the data."""
     rows = [row.dropna().tolist() for _, row in grid.iloc[:_SEARCHED_ROWS].iterrows()]
-    names = [{cell for cell in row if not is_missing_word(cell)} for row in rows]
+    names = [{cell for cell in row if cell not in MISSING_WORDS} for row in rows]
     scores = [len(row) - 2 * _count_numbers(row) for row in names]
     full = [position for position, row in enumerate(rows) if len(row) > max(map(len, rows)) / 2]
     position = max(full, key=scores.__getitem__)

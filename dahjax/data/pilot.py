@@ -16,17 +16,13 @@ from dahjax.data.columns import (
     missing_column,
 )
 from dahjax.data.components import DAY_COLUMNS, ENDED_EARLY, checked_pilot, followed_up
-from dahjax.data.findings import Findings, counted, listed
+from dahjax.data.deaths import deaths
+from dahjax.data.findings import Findings
 from dahjax.data.readers import Dialect, Source, source_name, table_with_roles
 from dahjax.data.values import (
-    DEATH_WORDS,
-    among,
-    as_list,
     check_rounding,
     check_switches,
     day_counts,
-    flags,
-    spelling,
     whole_days,
 )
 
@@ -78,15 +74,20 @@ def read_pilot(
     findings = Findings(source_name(path))
     dialect = Dialect(sheet, encoding, separator, decimal, missing_values)
     table, roles = table_with_roles(path, dialect, findings, PILOT_COLUMNS, columns)
+    earlier = len(findings.faults)
+    if table.empty:
+        findings.fault("The pilot has no rows. Give one for each patient.")
     if "initial_stay" not in roles and "dah" not in roles:
         findings.fault(missing_column(table, "initial_stay", "columns", ", or name a dah column"))
     if "initial_stay" in roles or "dah" not in roles or no_deaths:
         check_deaths_recorded(table, "died", "died" in roles, no_deaths, "columns", findings)
-    findings.raise_faults()
+    if len(findings.faults) > earlier:
+        findings.raise_faults()
 
-    if death_value is not None and "died" in roles:
-        _check_death_value(table[roles["died"]], death_value, findings)
-    table = followed_up(table[chosen_rows(table, where, roles, findings)], findings)
+    wanted = chosen_rows(table, where, roles, findings)
+    wanted[wanted] = followed_up(table[wanted], findings)
+    died = deaths(table[roles["died"]], wanted, death_value, alive_value, findings) if "died" in roles else 0
+    table = table[wanted]
     used = [*roles.values(), ENDED_EARLY]
     others = chosen_covariates(table, covariates, used, PILOT_COLUMNS, findings)
     pilot = pd.DataFrame({role: table[name] for role, name in roles.items()})
@@ -95,9 +96,9 @@ def read_pilot(
     required = {}
     if "died" in roles:
         required[roles["died"]] = pilot["died"].isna()
-        pilot["died"] = _deaths(table[roles["died"]], death_value, alive_value, findings)
+        pilot["died"] = died
     elif no_deaths:
-        pilot.insert(int("id" in pilot), "died", 0)
+        pilot.insert(int("id" in pilot), "died", died)
     dead = (pilot["died"] == 1).to_numpy() if "died" in pilot else np.zeros(len(pilot), dtype=bool)
     for role in DAY_COLUMNS:
         if role in roles:
@@ -114,43 +115,6 @@ def read_pilot(
     pilot = pd.concat([pilot.astype(dict.fromkeys(whole, "int64")), others], axis=1)
     pilot.attrs = {"notes": findings.notes}
     return pilot
-
-
-def _check_death_value(cells: pd.Series, death_value: Any, findings: Findings) -> None:
-    if cells.nunique() > 1 and not among(cells, death_value).any():
-        present = listed(cells.dropna().unique())
-        findings.fault(f"death_value is {death_value!r}, but {cells.name} holds only {present}. Choose one.")
-        findings.raise_faults()
-
-
-def _deaths(cells: pd.Series, death_value: Any, alive_value: Any, findings: Findings) -> pd.Series:
-    """1 for death, 0 for survival, and NaN where the cell is missing or at fault."""
-    known = cells.notna().to_numpy()
-    if death_value is None:
-        if alive_value is not None:
-            findings.fault("alive_value is set without death_value. Set both.")
-        died = flags(cells, DEATH_WORDS)
-        findings.fault_rows(
-            cells,
-            known & died.isna(),
-            f"{cells.name} has the values {listed(cells.dropna().unique())}, and is neither 0/1 nor yes/no",
-            "Set death_value to the one that means death, or list a code in missing_values.",
-        )
-        return died
-    dead = among(cells, death_value)
-    alive = known & ~dead if alive_value is None else among(cells, alive_value)
-    if alive_value is None and len(set(map(spelling, cells[alive].unique()))) > 1:
-        findings.fault(
-            f"Besides death, {cells.name} has the values {listed(cells[alive].unique())}. "
-            "List those that mean survival in alive_value, and any others in missing_values."
-        )
-    remedy = "List each value in just one of them, or in missing_values."
-    problem = f"{cells.name} matches both or neither of death_value and alive_value"
-    findings.fault_rows(cells, known & (dead == alive), problem, remedy)
-    findings.note(
-        f"Read {listed(as_list(death_value))} in {cells.name} as death: {counted(dead.sum(), 'row')}."
-    )
-    return pd.Series(dead, index=cells.index, dtype="float64").where(known)
 
 
 def _days(cells: pd.Series, dead: np.ndarray, rounding: str | None, findings: Findings) -> pd.Series:

@@ -75,8 +75,8 @@ def table_with_roles(
         (source, None) if isinstance(source, pd.DataFrame) else _read(source, dialect, findings)
     )
     name = findings.source or "The table"
-    if not 0 < len(table) <= MAX_ROWS:
-        raise InputError(f"{name} has {len(table):,} rows. Give from 1 to {MAX_ROWS:,}.")
+    if len(table) > MAX_ROWS:
+        raise InputError(f"{name} has {len(table):,} rows. The limit is {MAX_ROWS:,}.")
     if table.columns.has_duplicates:
         twice = listed(table.columns[table.columns.duplicated()].unique())
         raise InputError(f"{name} has more than one column named {twice}. Give each its own name.")

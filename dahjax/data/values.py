@@ -13,9 +13,12 @@ from dahjax.errors import InputError, suggest
 
 YES_NO = {"yes": 1, "no": 0, "true": 1, "false": 0}
 _FLAGS = YES_NO | {"1": 1, "0": 0, "y": 1, "n": 0, "t": 1, "f": 0}
-DEATH_WORDS = {"dead": 1, "died": 1, "death": 1, "deceased": 1, "alive": 0, "survived": 0, "survivor": 0}
-# "None" is left out: it is an ordinary level of a factor.
-_MISSING_WORDS = frozenset(["na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "#null!", ".", "\\n"])
+# "None" is left out as an ordinary level of a factor, and "Nan" and "Nat" as names.
+MISSING_WORDS = frozenset(
+    case(word)
+    for word in ["na", "n/a", "#n/a", "<na>", "NaN", "NaT", "null", "#null!", ".", "\\N"]
+    for case in (str, str.lower, str.upper, str.title)
+) - {"Nan", "Nat"}
 _DECIMAL = re.compile(r"[+-]?\d+(\.\d*)?")
 _ROUNDINGS: dict[str, Callable[[Any], Any]] = {
     "up": np.ceil,
@@ -40,10 +43,6 @@ def as_list(values: Any) -> list[Any]:
     if values is None:
         return []
     return list(values) if pd.api.types.is_list_like(values) else [values]
-
-
-def is_missing_word(cell: Any) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING_WORDS
 
 
 def spelling(value: Any) -> str:
