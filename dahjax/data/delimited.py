@@ -108,7 +108,8 @@ def _grid(text: str, separator: str, name: str) -> tuple[pd.DataFrame, np.ndarra
     # A quote that is never closed would swallow the rest of the file, so a last marker row must survive.
     lines = io.StringIO(text + ("" if text.endswith(("\n", "\r")) else "\n") + "end", newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    chunks, lengths = [], []
+    chunks = []
+    lengths: list[int] = []
     try:
         while rows := list(islice(reader, _CHUNK_ROWS)):
             lengths += map(len, rows)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from dahjax.data.layout import table_in
 from dahjax.errors import InputError
 from dahjax.limits import MAX_ROWS
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _MAX_BYTES = 4 * 2**30
 _NOT_READ = (".ods", ".xlsb", ".numbers", ".rds", ".rda", ".rdata", ".json", ".pdf", ".docx", ".zip", ".gz")

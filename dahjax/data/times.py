@@ -48,12 +48,10 @@ def read_times(
     rounding: str | None,
 ) -> dict[str, Times]:
     """The `wanted` rows of one table's time `columns`. All its rows help to show the order of its dates."""
-    for name, value, choices in [
-        ("date_order", date_order, DATE_ORDERS),
-        ("date_origin", date_origin, _ORIGINS),
-    ]:
-        if value is not None:
-            check_choice(name, value, choices)
+    if date_order is not None:
+        check_choice("date_order", date_order, DATE_ORDERS)
+    if date_origin is not None:
+        check_choice("date_origin", date_origin, _ORIGINS)
     origin = date_origin or _ORIGIN_OF_FORMAT.get(findings.source.rpartition(".")[2].lower())
     columns = {role: _compact_dates_as_text(cells) for role, cells in columns.items()}
     written = {role: WrittenDates(cells) for role, cells in columns.items() if _is_written(cells)}
