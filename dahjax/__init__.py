@@ -30,6 +30,13 @@ _MODULES = {
     "fitting.fit": ["fit", "fit_comparator"],
     "fitting.result": ["Fit"],
     "fitting.specification": ["COMPARATORS", "Part"],
+    "checks.comparison": ["compare"],
+    "checks.qq": ["qq_check"],
+    "checks.residuals": ["residuals"],
+    "report.figures.calibration": ["plot_calibration"],
+    "report.figures.diagnostics": ["plot_discrepancy", "plot_qq", "plot_worms"],
+    "report.figures.outcomes": ["plot_components", "plot_dah"],
+    "report.figures.power": ["plot_power"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = ["__version__", *_HOMES]

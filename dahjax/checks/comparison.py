@@ -1,0 +1,214 @@
+"""Divide & Conquer against the five comparators, each with and without the minimum stay."""
+
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from dahjax.checks.qq import QQCheck, ResampledPilot
+from dahjax.checks.residuals import checked_fit
+from dahjax.errors import FitError, InputError
+from dahjax.fitting.assembly import patterns
+from dahjax.fitting.fit import Cohort, fit_comparator, in_threads
+from dahjax.fitting.fit import fit as fit_divide_and_conquer
+from dahjax.fitting.fitted_values import fitted_pilot
+from dahjax.fitting.outcomes import OUTCOME_COLUMNS, min_stays
+from dahjax.fitting.population import pmfs_of
+from dahjax.fitting.result import Fit
+from dahjax.fitting.specification import COMPARATOR_PARTS, COMPARATORS, DIVIDE_AND_CONQUER
+
+Key = tuple[str, int | str]
+"""A model's name and its minimum stay."""
+
+MODEL_NAMES = {
+    DIVIDE_AND_CONQUER: "Divide & Conquer",
+    "zero_adjusted_beta_binomial": "Zero-adjusted beta-binomial",
+    "zero_adjusted_beta": "Zero-adjusted beta",
+    "flipped_log_normal": "Flipped log-normal",
+    "flipped_poisson": "Flipped Poisson",
+    "flipped_negative_binomial": "Flipped negative binomial",
+}
+_MEASURES = ["discrepancy", "discrepancy_se", "log_likelihood", "n_parameters", "aic"]
+_PROBABILITIES = 250
+_PMFS_AT_ONCE = 2**14
+
+
+def stay_label(min_stay: int | str) -> str:
+    if isinstance(min_stay, str):
+        return f"minimum stay by {min_stay}"
+    return f"{min_stay}-day minimum stay" if min_stay else "no minimum stay"
+
+
+def model_label(model: str, min_stay: int | str) -> str:
+    return f"{MODEL_NAMES[model]}, {stay_label(min_stay)}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Fits of one pilot, from the smallest discrepancy to the largest, with any that failed last.
+
+    `fits`, `checks` and `locations` are keyed by `(model, min_stay)`, and leave out the fits that failed.
+    """
+
+    table: pd.DataFrame
+    fits: dict[Key, Fit]
+    checks: dict[Key, QQCheck]
+    warnings: tuple[str, ...]
+
+    @property
+    def locations(self) -> dict[Key, str]:
+        """The name of each model's location parameter, on which to calibrate an effect."""
+        return {key: f"{_location_part(key[0])}.mu" for key in self.fits}
+
+    def _shown(self) -> pd.DataFrame:
+        return self.table.drop(columns="reason").astype({"n_parameters": float})
+
+    def __repr__(self) -> str:
+        return "\n".join([self._shown().to_string(**_STYLE), *self.warnings])
+
+    def _repr_html_(self) -> str:
+        return self._shown().to_html(**_STYLE) + "".join(f"<p>{escape(each)}</p>" for each in self.warnings)
+
+
+_STYLE = {
+    "index": False,
+    "na_rep": "",
+    "float_format": "{:.2f}".format,
+    "formatters": {"n_parameters": "{:.0f}".format},
+}
+
+
+def compare(
+    pilot: pd.DataFrame,
+    *,
+    window: int,
+    min_stay: int | str = 0,
+    terms: str | None = None,
+    penalty: float = 2,
+    fit: Fit | None = None,
+    replicates: int = 5000,
+    seed: int = 0,
+) -> Comparison:
+    """Fit Divide & Conquer and the comparators to `pilot`, and rank them by integrated discrepancy.
+
+    Each comparator is fitted with `min_stay` and with none: eleven fits, or six if `min_stay` is 0. The
+    log-likelihood and AIC are those of the DAH totals, so they compare across models. A fit that does not
+    converge, or needs a column that the pilot lacks, is listed as failed.
+
+    Args:
+        terms: Covariates from which `select` chooses each model's formulas, such as "treatment + age".
+        penalty: The price of a coefficient in that selection.
+        fit: Your own Divide & Conquer fit of this pilot, to use in place of the default or selected one.
+        replicates: The number of resamples in each `qq_check`.
+    """
+    has_protocol = fit is not None and "protocol" in checked_fit(fit).parts
+    cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=has_protocol)
+    if fit is not None:
+        _require_same_pilot(fit, cohort)
+    resampled = ResampledPilot(
+        cohort.pilot["dah"].to_numpy(), cohort.window, replicates, _PROBABILITIES, seed
+    )
+
+    def fitted(model: str, stay: int | str) -> Fit:
+        if model == DIVIDE_AND_CONQUER and fit is not None:
+            return fit
+        if terms is not None:
+            from dahjax import select
+
+            return select(
+                cohort.pilot, window=window, min_stay=stay, terms=terms, model=model, penalty=penalty
+            )
+        if model == DIVIDE_AND_CONQUER:
+            return fit_divide_and_conquer(cohort.pilot, window=window, min_stay=stay)
+        return fit_comparator(cohort.pilot, model, window=window, min_stay=stay)
+
+    def assess(key: Key) -> _Assessed | str:
+        try:
+            return _obstacle(cohort, *key) or _Assessed.of(fitted(*key), resampled)
+        except FitError as error:
+            return str(error)
+
+    # One pass over the models comes first, so that each thread starts on a different program to compile.
+    keys: list[Key] = [(model, cohort.min_stay) for model in MODEL_NAMES]
+    keys += [(model, 0) for model in COMPARATORS if cohort.min_stay != 0]
+    return _ranked(dict(zip(keys, in_threads(assess, keys), strict=True)))
+
+
+@dataclass(frozen=True)
+class _Assessed:
+    fit: Fit
+    check: QQCheck
+    log_likelihood: float
+
+    @classmethod
+    def of(cls, fit: Fit, resampled: ResampledPilot) -> "_Assessed":
+        return cls(fit, resampled.check(fit), dah_log_likelihood(fit))
+
+    def measures(self) -> list[float]:
+        size = self.fit.n_parameters
+        aic = 2 * size - 2 * self.log_likelihood
+        return [self.check.discrepancy, self.check.discrepancy_se, self.log_likelihood, size, aic]
+
+
+def dah_log_likelihood(fit: Fit) -> float:
+    """Σ log P(DAH = a patient's total | their covariates), with no regard to how the total arose."""
+    assembly = fit._usable()
+    distinct, inverse = patterns(fitted_pilot(fit), [*assembly.covariates, "dah"])
+    chances = []
+    for first in range(0, len(distinct), _PMFS_AT_ONCE):
+        rows = distinct.iloc[first : first + _PMFS_AT_ONCE]
+        chances.append(pmfs_of(assembly, rows)[np.arange(len(rows)), rows["dah"].to_numpy()])
+    with np.errstate(divide="ignore"):
+        return float(np.log(np.concatenate(chances))[inverse].sum())
+
+
+def _location_part(model: str) -> str:
+    return "extension" if model == DIVIDE_AND_CONQUER else COMPARATOR_PARTS[model][0]
+
+
+def _obstacle(cohort: Cohort, model: str, min_stay: int | str) -> str:
+    """Why this model cannot describe a pilot that is sound in itself, or nothing."""
+    part, pilot = _location_part(model), cohort.pilot
+    needed = {"extension": "initial_stay", "away": "died", "home": "dah"}[part]
+    if needed not in pilot:
+        return f"It needs the column {needed}, which the pilot lacks."
+    if part != "extension":
+        stay = pilot["initial_stay"] if "initial_stay" in pilot else cohort.window - pilot["dah"]
+        if ((stay < min_stays(pilot, min_stay)) & (pilot["dah"] > 0)).any():
+            return "It has no protocol part, so it cannot describe stays below the minimum."
+    return ""
+
+
+def _require_same_pilot(fit: Fit, cohort: Cohort) -> None:
+    if fit.name != DIVIDE_AND_CONQUER:
+        raise InputError(f"fit is a {fit.name} fit. Give a Divide & Conquer fit: compare fits the others.")
+    if (fit.window, fit.min_stay) != (cohort.window, cohort.min_stay):
+        raise InputError(
+            f"fit has window={fit.window} and min_stay={fit.min_stay!r}, but the comparison has "
+            f"window={cohort.window} and min_stay={cohort.min_stay!r}. Give both the same."
+        )
+    own = fitted_pilot(fit)
+    if not all(np.array_equal(own.get(name), cohort.pilot.get(name)) for name in OUTCOME_COLUMNS):
+        raise InputError("fit was fitted to other patients than the pilot's. Give both the same pilot.")
+
+
+def _ranked(results: dict[Key, _Assessed | str]) -> Comparison:
+    failed = {key: result for key, result in results.items() if isinstance(result, str)}
+    usable = [(key, result) for key, result in results.items() if isinstance(result, _Assessed)]
+    ranked = dict(sorted(usable, key=lambda item: item[1].check.discrepancy))
+    rows = [[*key, *result.measures(), "ok", ""] for key, result in ranked.items()]
+    rows += [[*key, *[np.nan] * len(_MEASURES), "failed", reason] for key, reason in failed.items()]
+    table = pd.DataFrame(rows, columns=["model", "min_stay", *_MEASURES, "status", "reason"])
+    warnings = [f"{model_label(*key)}: failed. {reason}" for key, reason in failed.items()]
+    warnings += [
+        f"{model_label(*key)}: some patient's DAH has a chance too small to hold, so the AIC is infinite."
+        for key, result in ranked.items()
+        if np.isinf(result.log_likelihood)
+    ]
+    return Comparison(
+        table.astype({"n_parameters": "Int64"}),
+        {key: result.fit for key, result in ranked.items()},
+        {key: result.check for key, result in ranked.items()},
+        tuple(warnings),
+    )

@@ -1,0 +1,1 @@
+"""Matplotlib figures that need no pyplot and no display."""
