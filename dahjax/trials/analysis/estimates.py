@@ -59,10 +59,30 @@ def _welch(control: Histogram, treated: Histogram, settings: Settings, level: fl
     return {**_reported("mean_difference", _t_interval(contrast, level)), **means, "p_value": p_value}
 
 
-def _win_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
-    benefit = _t_interval(_net_benefit(control, treated), level).clip(-1, 1)
+def _as_win_odds(net_benefit: Contrast, level: float) -> Row:
+    benefit = _t_interval(net_benefit, level).clip(-1, 1)
     with np.errstate(divide="ignore"):
         return _reported("win_odds", (1 + benefit) / (1 - benefit))
+
+
+def _win_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    return _as_win_odds(_net_benefit(control, treated), level)
+
+
+def _stratified_win_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    """From the strata's win probabilities, averaged with the weights of van Elteren's test."""
+    sizes = np.array([control.total, treated.total])
+    weights = sizes.prod(axis=0) / (sizes.sum(axis=0) + 1)
+    if not weights.any():
+        return {}
+    weights /= weights.sum()
+    benefits, variances, dfs = map(np.asarray, _net_benefit(control, treated))
+    terms = weights**2 * variances
+    lone = (sizes.min(axis=0) == 1).any()
+    variance = 0.0 if lone else terms.sum()
+    df = variance**2 / np.sum(terms**2 / dfs) if variance else 1.0
+    row = _as_win_odds(Contrast(*np.array([weights @ benefits, variance, df])), level)
+    return row | {"note": "A stratum has one patient in an arm, so there is no interval." * int(lone)}
 
 
 def _brunner_munzel(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
@@ -102,4 +122,5 @@ ESTIMATES: dict[str, Callable[[Histogram, Histogram, Settings, float], Row]] = {
     "brunner_munzel": _brunner_munzel,
     "proportional_odds": _proportional_odds,
     "median": _median,
+    "van_elteren": _stratified_win_odds,
 }

@@ -76,6 +76,23 @@ def test_van_elteren_and_parts_equal_r(trial, table):
     assert row(without_care, "parts")["p_value"] == pytest.approx(0.269054684505, rel=1e-9)
 
 
+def test_stratified_win_odds_average_those_of_statsmodels(trial, table):
+    pairs = [
+        [group.loc[group["treatment"] == arm, "dah"] for arm in (1, 0)]
+        for _, group in trial.groupby("country")
+    ]
+    weights = np.array([len(a) * len(b) / (len(a) + len(b) + 1) for a, b in pairs])
+    wins, variances = np.transpose([(r.prob1, r.var_prob) for r in (rank_compare_2indep(*p) for p in pairs)])
+    half = stats.norm.ppf(0.95) * np.sqrt(weights**2 @ variances)
+    expected = (weights @ wins + np.array([0, -half, half])) / weights.sum()
+    assert table.loc["van_elteren", INTERVAL].tolist() == pytest.approx(expected / (1 - expected), rel=0.005)
+    in_pairs = row(
+        trial.assign(pair=trial.groupby("treatment").cumcount() % 98), "van_elteren", strata="pair"
+    )
+    assert np.isnan(in_pairs["lower"])
+    assert "no interval" in in_pairs["note"]
+
+
 def test_medians_equal_scipy(table, arms):
     median = table.loc["median"]
     assert median["p_value"] == pytest.approx(stats.median_test(*arms, correction=False).pvalue)
