@@ -37,6 +37,8 @@ _MODULES = {
     "report.figures.diagnostics": ["plot_discrepancy", "plot_qq", "plot_worms"],
     "report.figures.outcomes": ["plot_components", "plot_dah"],
     "report.figures.power": ["plot_power"],
+    "study.results": ["load_results"],
+    "study.run": ["run_study"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = ["__version__", *_HOMES]
