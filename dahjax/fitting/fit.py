@@ -13,6 +13,7 @@ from dahjax.data.pilot import checked_pilot
 from dahjax.errors import InputError
 from dahjax.fitting.assembly import Assembly
 from dahjax.fitting.cautions import cautions
+from dahjax.fitting.compiling import default_device
 from dahjax.fitting.outcomes import Outcome, min_stays
 from dahjax.fitting.parts import PartFit, fit_part
 from dahjax.fitting.responses import Response
@@ -91,7 +92,7 @@ def fit_comparator(
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Compiling and fitting both release the interpreter, so threads use the other cores."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = default_device()
 
     def on_callers_device(item: Item) -> Result:
         with jax.default_device(device):

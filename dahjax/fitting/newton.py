@@ -17,6 +17,7 @@ MAX_ITERATIONS = 300
 _DECREMENT_TOLERANCE = 1e-8
 _CURVATURE_TOLERANCE = 1e-5
 _CURVATURE_FLOOR = 1e-10
+_CREEPING_CURVATURE, _CREEPING_STEP = 1e-2, 0.1
 _SMALLEST_RADIUS = 1e-9
 _ROUNDING = 1e-13
 
@@ -66,6 +67,9 @@ def trust_region_newton() -> optax.GradientTransformationExtraArgs:
         newton = -slope / jnp.maximum(jnp.abs(curvature), _CURVATURE_FLOOR)
         step = jnp.clip(newton, -radius, radius)
         promised = -jnp.sum(step * (slope + 0.5 * jnp.abs(curvature) * step))
+        # Towards a boundary the loss decays exponentially, and Newton would creep there one unit at a time.
+        creeping = (jnp.abs(curvature) < _CREEPING_CURVATURE) & (jnp.abs(newton) > _CREEPING_STEP)
+        step = jnp.clip(jnp.where(creeping, 3 * newton, newton), -radius, radius)
         at_minimum = (-slope @ newton < _DECREMENT_TOLERANCE + noise) & (curvature[0] > -_CURVATURE_TOLERANCE)
         state = NewtonState(
             point, value, gradient, hessian, radius, jnp.abs(step).max(), promised, at_minimum

@@ -6,7 +6,7 @@ few sizes and loops stop at the true counts, so padding costs no arithmetic and 
 """
 
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from dahjax.fitting.compiling import as_one_kernel, compile_quickly, default_device, runs_on_cpu
 from dahjax.fitting.newton import Minimum, minimise
 
 BATCH = 16
@@ -51,26 +52,43 @@ def padded_shape(rows: int, coefficients: int) -> tuple[int, int, int]:
     return capacity // block, block, width
 
 
+def row_derivatives(
+    kernel: Kernel, etas: Array, y: Array, limit: Array, variant: Array
+) -> tuple[Array, Array, Array]:
+    """Each row's log-likelihood, and its slope and curvature in the linear predictors."""
+
+    def first(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+        def rows(shift: Array) -> tuple[Array, Array]:
+            values = kernel(etas + shift[:, None], y, limit, variant)
+            return values, values
+
+        slope, values = jax.jacfwd(rows, has_aux=True)(shift)
+        return slope, (values, slope)
+
+    curvature, (values, slope) = jax.jacfwd(first, has_aux=True)(jnp.zeros(len(etas), etas.dtype))
+    return values, slope, curvature
+
+
+def _row_by_row(
+    kernel: Kernel, etas: Array, y: Array, limit: Array, variant: Array
+) -> tuple[Array, Array, Array]:
+    """The same in scalar code, where each row's recurrence stops at its own day."""
+    rows = (etas.T[:, :, None], y[:, None], limit[:, None])
+    results = jax.lax.map(lambda row: row_derivatives(kernel, *row, variant), rows)
+    return jax.tree.map(lambda result: result[:, 0], results)
+
+
 def _derivatives(
-    kernel: Kernel, data: Regression, weights: Array, point: Array
+    of_rows: Callable[..., tuple[Array, Array, Array]], data: Regression, weights: Array, point: Array
 ) -> tuple[Array, Array, Array]:
     """The negative log-likelihood, its gradient and its Hessian."""
     basis, y, limit, owner, blocks, variant = map(jnp.asarray, data)
 
     def add_block(block: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns = owner[:, None, :] * basis[block][None]
-        etas = columns @ point
-
-        def first(shift: Array) -> tuple[Array, tuple[Array, Array]]:
-            def rows(shift: Array) -> tuple[Array, Array]:
-                values = kernel(etas + shift[:, None], y[block], limit[block], variant)
-                return values, values
-
-            slope, values = jax.jacfwd(rows, has_aux=True)(shift)
-            return slope, (values, slope)
-
-        curvature, (values, slope) = jax.jacfwd(first, has_aux=True)(jnp.zeros(len(owner), point.dtype))
-        weight = weights[block]
+        columns, weight = owner[:, None, :] * basis[block][None], weights[block]
+        # A row that a resample left out becomes padding, which is quick and always finite.
+        days, last = jnp.where(weight > 0, y[block], 0), jnp.where(weight > 0, limit[block], 1)
+        values, slope, curvature = of_rows(columns @ point, days, last, variant)
         weighted = jnp.einsum("rkl,lp->krp", weight[:, None, None] * curvature, owner) * basis[block][None]
         return (
             totals[0] - weight @ values,
@@ -83,15 +101,18 @@ def _derivatives(
     return jax.lax.fori_loop(0, blocks, add_block, start)
 
 
-@partial(jax.jit, static_argnums=0)
-def fit_batch(kernel: Kernel, data: Regression, weights: Array, starts: Array, count: Array) -> Minimum:
+@partial(jax.jit, static_argnums=(0, 1))
+def fit_batch(
+    kernel: Kernel, on_cpu: bool, data: Regression, weights: Array, starts: Array, count: Array
+) -> Minimum:
     """Fit the first `count` pairs of row weights and starting point.
 
     They run in turn: under `vmap` all would wait for the slowest, which is often ten times the median.
     """
+    of_rows = as_one_kernel(partial(_row_by_row, kernel)) if on_cpu else partial(row_derivatives, kernel)
 
     def fit_one(member: Array, results: Minimum) -> Minimum:
-        result = minimise(partial(_derivatives, kernel, data, weights[member]), starts[member])
+        result = minimise(partial(_derivatives, of_rows, data, weights[member]), starts[member])
         return jax.tree.map(lambda every, one: every.at[member].set(one), results, result)
 
     batch, width = starts.shape
@@ -101,7 +122,7 @@ def fit_batch(kernel: Kernel, data: Regression, weights: Array, starts: Array, c
 
 
 _compiling: dict[Hashable, threading.Lock] = {}
-_compiled: set[Hashable] = set()
+_compiled: dict[Hashable, jax.stages.Compiled] = {}
 
 
 def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarray) -> Minimum:
@@ -111,15 +132,13 @@ def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarra
     padded_weights, padded_starts = np.zeros((BATCH, blocks * block)), np.zeros((BATCH, width))
     padded_weights[:count, : weights.shape[1]] = weights
     padded_starts[:count, :used] = starts
-    fit = partial(fit_batch, kernel, data, padded_weights.reshape(BATCH, blocks, block), padded_starts)
-    program = (kernel, blocks, block, width)
+    arguments = (data, padded_weights.reshape(BATCH, blocks, block), padded_starts, np.int32(count))
+    program = (kernel, blocks, block, width, np.shape(data.variant), default_device())
     with jax.enable_x64():
         # A second thread that needs the same program waits for it and does not compile its own.
         with _compiling.setdefault(program, threading.Lock()):
             if program not in _compiled:
-                fit(np.int32(0))
-                _compiled.add(program)
-        point, value, hessian, status, iterations = (
-            np.asarray(each)[:count] for each in fit(np.int32(count))
-        )
+                _compiled[program] = compile_quickly(fit_batch.lower(kernel, runs_on_cpu(), *arguments))
+        results = _compiled[program](*arguments)
+        point, value, hessian, status, iterations = (np.asarray(each)[:count] for each in results)
     return Minimum(point[:, :used], value, hessian[:, :used, :used], status, iterations)  # type: ignore[arg-type]

@@ -61,6 +61,8 @@ class DaysKernel:
         wrapper, dispersed = variant
         mu, sigma, zero = jnp.clip(etas, -ETA_BOUND, ETA_BOUND)
         sigma = jnp.where(dispersed == 1, jnp.exp(sigma), _NO_DISPERSION)
+        # A hurdle's zero does not depend on the base, whose chance of zero takes a loop over the limit.
+        limit = jnp.where((wrapper == _WRAPPERS.index(Hurdle)) & (y == 0), 1, limit)
         base = self.base(self.base._links["mu"].inverse(mu), sigma)  # type: ignore[call-arg]
         log_base, log_base_zero = base._log_probs(y.astype(etas.dtype), limit.astype(etas.dtype))
         p_zero = jax.nn.sigmoid(zero)
