@@ -1,5 +1,6 @@
 """Divide & Conquer against the five comparators, each with and without the minimum stay."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -132,7 +133,7 @@ def compare(
     # One pass over the models comes first, so that each thread starts on a different program to compile.
     keys: list[Key] = [(model, cohort.min_stay) for model in MODEL_NAMES]
     keys += [(model, 0) for model in COMPARATORS if cohort.min_stay != 0]
-    return _ranked(dict(zip(keys, in_threads(assess, keys), strict=True)))
+    return _ranked(dict(zip(keys, in_threads(assess, keys), strict=True)), cohort.pilot.attrs["notes"])
 
 
 @dataclass(frozen=True)
@@ -193,7 +194,7 @@ def _require_same_pilot(fit: Fit, cohort: Cohort) -> None:
         raise InputError("fit was fitted to other patients than the pilot's. Give both the same pilot.")
 
 
-def _ranked(results: dict[Key, _Assessed | str]) -> Comparison:
+def _ranked(results: dict[Key, _Assessed | str], notes: Sequence[str]) -> Comparison:
     failed = {key: result for key, result in results.items() if isinstance(result, str)}
     usable = [(key, result) for key, result in results.items() if isinstance(result, _Assessed)]
     ranked = dict(sorted(usable, key=lambda item: item[1].check.discrepancy))
@@ -210,5 +211,5 @@ def _ranked(results: dict[Key, _Assessed | str]) -> Comparison:
         table.astype({"n_parameters": "Int64"}),
         {key: result.fit for key, result in ranked.items()},
         {key: result.check for key, result in ranked.items()},
-        tuple(warnings),
+        (*notes, *warnings),
     )

@@ -18,7 +18,7 @@ _MAX_QUANTILES = 25_000_000
 _JACKKNIFE_GROUPS = 20
 # Where days tie, the envelope has no width, and a mean quantile misses it by a fraction of a day.
 _SLACK_DAYS = 0.5
-_POOR_SHARE = 0.1
+_POOR_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)

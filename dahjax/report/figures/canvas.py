@@ -12,7 +12,7 @@ import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import Any, TypeGuard
 
 import matplotlib
 import numpy as np
@@ -23,7 +23,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import offset_copy
 
-from dahjax.checks.comparison import MODEL_NAMES, model_label
+from dahjax.checks.comparison import MODEL_NAMES, Key, model_label
 from dahjax.errors import InputError
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
@@ -38,7 +38,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": FONT_
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv>"
-_LETTER_INCHES, _LINE_INCHES = 0.07, 0.2
+_LETTER_INCHES, _LINE_INCHES = 0.064, 0.2
 _LONGEST_LABEL = 80
 _MOST_SERIES = len(_COLOURS) * len(_DASHES)
 _svg_settings = threading.Lock()
@@ -53,10 +53,13 @@ class Canvas(Figure):
         return svg_text(self)
 
 
+def _is_key(label: object) -> TypeGuard[Key]:
+    return isinstance(label, tuple) and len(label) == 2 and label[0] in MODEL_NAMES
+
+
 def plain(label: object, longest: int = _LONGEST_LABEL) -> str:
     """One line of printable text. The middle of a long label goes, since labels often differ at the end."""
-    is_key = isinstance(label, tuple) and len(label) == 2 and label[0] in MODEL_NAMES
-    text = model_label(*label) if is_key else str(label)  # type: ignore[misc]
+    text = model_label(*label) if _is_key(label) else str(label)
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     return text if len(text) <= longest else f"{text[: longest // 2]}…{text[1 - (longest + 1) // 2 :]}"
 
@@ -85,15 +88,12 @@ def labelled(name: str, items: Any, kinds: type | tuple[type, ...], remedy: str)
 
 def line_styles(labels: Sequence[object]) -> list[dict[str, Any]]:
     """A colour, dash and marker for each label. A compared model keeps its colour in every figure."""
-    models = [label[0] if isinstance(label, tuple) and label else None for label in labels]
-    if all(model in MODEL_NAMES for model in models):
-        ordered = sorted(range(len(labels)), key=lambda index: labels[index][-1] == 0)  # type: ignore[index]
-        places = [
-            (list(MODEL_NAMES).index(model), [i for i in ordered if models[i] == model].index(index))  # type: ignore[arg-type]
-            for index, model in enumerate(models)
-        ]
+    keys = [label for label in labels if _is_key(label)]
+    if len(keys) == len(labels):
+        both = {model for model, stay in keys if stay != 0}
+        places = [(list(MODEL_NAMES).index(model), int(stay == 0 and model in both)) for model, stay in keys]
     else:
-        places = [divmod(index, len(_COLOURS))[::-1] for index in range(len(labels))]
+        places = [(index % len(_COLOURS), index // len(_COLOURS)) for index in range(len(labels))]
     return [
         {"color": _COLOURS[hue], "marker": _MARKERS[hue], "linestyle": _DASHES[dash % len(_DASHES)]}
         for hue, dash in places
@@ -112,7 +112,8 @@ def panels(
 ) -> tuple[Figure, list[Axes]]:
     """A figure and its first `count` panels, row by row. `widths` are shares, and all else is inches."""
     height = top + sum(heights) + gaps[1] * (len(heights) - 1) + 0.55
-    figure = Canvas((WIDTH, height), facecolor="white", layout="none")
+    figure = Canvas((WIDTH, height), facecolor="white")
+    figure.set_layout_engine("none")
     inches = np.array(widths) / sum(widths) * (WIDTH - left - right - gaps[0] * (len(widths) - 1))
     starts = left + np.cumsum(inches + gaps[0]) - inches - gaps[0]
     bottoms = height - top + gaps[1] - np.cumsum(np.array(heights) + gaps[1])
@@ -136,10 +137,9 @@ def _styled(axes: Axes) -> Axes:
     axes.tick_params(labelsize=FONT_SIZE - 1, color=GREY, labelcolor=INK, length=3)
     # Labels and titles with a place of their own spare matplotlib from measuring every tick.
     axes.set_title("", y=1, pad=0)
-    for axis, place, shift in ((axes.xaxis, (0.5, 0), (0, -0.28)), (axes.yaxis, (0, 0.5), (-0.52, 0))):
-        axis.set_label_coords(
-            *place, transform=offset_copy(axes.transAxes, axes.get_figure(root=True), *shift)
-        )
+    figure = axes.get_figure(root=True)
+    axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-0.28))
+    axes.yaxis.set_label_coords(0, 0.5, offset_copy(axes.transAxes, figure, x=-0.52))
     return axes
 
 
@@ -165,7 +165,7 @@ def add_legend(figure: Figure, entries: Legend) -> None:
     if not entries:
         return
     handles, labels = zip(*entries, strict=True)
-    widths = np.array([len(label) * _LETTER_INCHES + 0.5 for label in labels])
+    widths = np.array([len(label) * _LETTER_INCHES + 0.48 for label in labels])
     columns = max(
         count
         for count in range(1, len(labels) + 1)

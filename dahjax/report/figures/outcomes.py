@@ -16,7 +16,7 @@ from dahjax.fitting.result import Fit
 from dahjax.limits import checked_window, whole_number
 from dahjax.models.base import Model
 from dahjax.report.figures import canvas
-from dahjax.report.figures.canvas import add_legend, describe, labelled, panels, plain, ticks
+from dahjax.report.figures.canvas import add_legend, describe, labelled, line_styles, panels, plain, ticks
 from dahjax.report.figures.shapes import day_bars, day_limits
 
 STAY_COLOUR, CARE_COLOUR, DEATH_COLOUR, MINIMUM_COLOUR = canvas.ORANGE, canvas.BLUE, canvas.INK, canvas.PURPLE
@@ -54,8 +54,9 @@ def plot_dah(
         pilot = checked_pilot(pilot, window=window, min_stay=0)
         entries, patients = dah_bars(axes, pilot, window), len(pilot)
         highest = pilot["dah"].value_counts().max()
-    for (label, pmf), style in zip(pmfs.items(), canvas.line_styles(list(pmfs)), strict=True):
-        style |= {"markersize": 2.5} if window <= 100 and len(pmfs) <= 3 else {"marker": ""}
+    spacing = max(1, len(pmfs) * window // 100)
+    for index, ((label, pmf), style) in enumerate(zip(pmfs.items(), line_styles(list(pmfs)), strict=True)):
+        style |= {"markersize": 2.8, "markevery": (index % spacing, spacing)}
         (line,) = axes.plot(np.arange(window + 1), patients * pmf, linewidth=1.1, **style)
         entries.append((line, plain(label) or "Model"))
         highest = max(highest, patients * pmf.max())

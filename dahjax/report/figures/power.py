@@ -44,9 +44,9 @@ def plot_power(
     figure, (above, below) = panels([2.5, 1.2], gaps=(0, 0.25))
     entries: list[tuple[Artist, str]] = []
     for (label, curve), style in zip(curves.items(), canvas.line_styles(list(curves)), strict=True):
-        style |= {"linewidth": 1.3, "markersize": 3.5, "markevery": -(-len(curve) // _MOST_MARKERS)}
-        (line,) = above.plot(curve["n"].to_numpy(), curve["power"].to_numpy(), **style)
-        below.plot(curve["n"].to_numpy(), curve["type1_error"].to_numpy(), **style | {"linewidth": 0.9})
+        style |= {"markersize": 3.5, "markevery": -(-len(curve) // _MOST_MARKERS)}
+        (line,) = above.plot(curve["n"].to_numpy(), curve["power"].to_numpy(), linewidth=1.3, **style)
+        below.plot(curve["n"].to_numpy(), curve["type1_error"].to_numpy(), linewidth=0.9, **style)
         if label != "":
             entries.append((line, plain(label)))
     if power is not None:

@@ -1,0 +1,117 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import dahjax as dj
+from dahjax.checks import comparison as module
+from dahjax.checks.comparison import dah_log_likelihood
+from tests.checks.pilots import (
+    DAYS,
+    ENDPOINT,
+    comparison,
+    negative_binomial,
+    pilot_fit,
+    simulated_pilot,
+    totals_from,
+)
+
+QUICK = ENDPOINT | {"replicates": 400}
+OURS = ("divide_and_conquer", 4)
+
+
+def by_key(result):
+    return result.table.set_index(["model", "min_stay"])
+
+
+def test_eleven_fits_are_ranked_by_discrepancy():
+    result = comparison()
+    table = by_key(result)
+    assert set(table.index) == {OURS} | {(model, stay) for model in dj.COMPARATORS for stay in (0, 4)}
+    assert list(table.index) == list(result.fits) == list(result.checks)
+    assert table["discrepancy"].is_monotonic_increasing
+    assert (table["status"] == "ok").all()
+    assert table["n_parameters"][OURS] == 7
+    np.testing.assert_allclose(table["aic"], 2 * table["n_parameters"] - 2 * table["log_likelihood"])
+
+
+def test_divide_and_conquer_leads_on_a_large_sample_from_table_2(reference):
+    table = by_key(dj.compare(pd.read_csv(reference / "simulated_2000.csv"), **QUICK))
+    assert table.index[0] == table["aic"].idxmin() == OURS
+
+
+@pytest.mark.parametrize("model", dj.COMPARATORS)
+def test_a_comparator_has_the_best_or_near_best_aic_on_its_own_totals(model):
+    result = dj.compare(totals_from(model, 5000, seed=1), **QUICK)
+    aic = by_key(result)["aic"]
+    # A rival with one more parameter gains a chi-squared on one degree of freedom.
+    assert aic[model, 4] - aic.min() < stats.chi2(1).ppf(0.999) - 2
+    assert aic[model, 0] > aic[model, 4] + 10
+    assert result.table.iloc[-1][["model", "status"]].tolist() == ["divide_and_conquer", "failed"]
+    assert "initial_stay" in result.table.iloc[-1]["reason"]
+
+
+def test_the_log_likelihood_is_that_of_the_totals():
+    pilot = simulated_pilot()
+    fit = dj.fit_comparator(pilot, "flipped_negative_binomial", **ENDPOINT, mu="sex")
+    death, intercept, slope, log_sigma = fit.coefficients["estimate"]
+    p_death, away = stats.logistic.cdf(death), pilot["initial_stay"] + pilot["care_days"] - 4
+    law = negative_binomial(np.exp(intercept + slope * pilot["sex"]), np.exp(log_sigma))
+    zero = (pilot["died"] == 1) | (away == DAYS)
+    chances = np.where(zero, p_death + (1 - p_death) * law.sf(DAYS - 1), (1 - p_death) * law.pmf(away))
+    assert dah_log_likelihood(fit) == pytest.approx(np.log(chances).sum(), rel=1e-9)
+    assert dah_log_likelihood(fit) > fit.log_likelihood + 1
+
+
+def test_large_pilots_are_summed_in_pieces(monkeypatch):
+    whole = dah_log_likelihood(pilot_fit())
+    monkeypatch.setattr(module, "_PMFS_AT_ONCE", 7)
+    assert dah_log_likelihood(pilot_fit()) == pytest.approx(whole, rel=1e-12)
+
+
+def test_totals_without_deaths_fit_only_the_zero_adjusted_models():
+    result = dj.compare(totals_from("zero_adjusted_beta", 300, seed=1)[["dah"]], window=90, replicates=400)
+    assert set(result.fits) == {("zero_adjusted_beta", 0), ("zero_adjusted_beta_binomial", 0)}
+    assert result.table["status"].tolist() == ["ok"] * 2 + ["failed"] * 4
+    assert "Flipped Poisson, no minimum stay: failed. It needs the column died" in str(result)
+
+
+def test_a_fit_that_did_not_converge_is_listed_as_failed_with_no_numbers():
+    fit = pilot_fit()
+    parts = fit.parts | {"care": dataclasses.replace(fit.parts["care"], status="too many iterations")}
+    broken = dataclasses.replace(fit, _assembly=dataclasses.replace(fit._assembly, parts=parts))
+    result = dj.compare(simulated_pilot(), **QUICK, fit=broken)
+    last = result.table.iloc[-1]
+    assert (last["model"], last["status"]) == ("divide_and_conquer", "failed")
+    assert last[["discrepancy", "log_likelihood", "aic"]].isna().all()
+    assert OURS not in result.fits
+    assert "did not converge" in str(result)
+
+
+def test_a_column_of_minimum_stays_is_used_and_stays_text():
+    name = "<b>least</b>"
+    pilot = totals_from("zero_adjusted_beta", 300, seed=1)[["dah"]].assign(**{name: 4})
+    result = dj.compare(pilot, window=90, min_stay=name, replicates=400)
+    aic = by_key(result)["aic"]
+    assert aic["zero_adjusted_beta", name] < aic["zero_adjusted_beta", 0]
+    assert name not in result._repr_html_()
+    assert "&lt;b&gt;least" in result._repr_html_()
+
+
+def test_a_given_fit_is_used_and_must_be_of_this_pilot():
+    pilot = simulated_pilot()
+    own = dj.fit(pilot, **ENDPOINT, extension=dj.Part("NBI"))
+    assert dj.compare(pilot, **QUICK, fit=own).fits[OURS] is own
+    with pytest.raises(dj.InputError, match="other patients"):
+        dj.compare(pilot.iloc[1:], **QUICK, fit=own)
+    with pytest.raises(dj.InputError, match="min_stay=3"):
+        dj.compare(pilot, window=90, min_stay=3, fit=own)
+    with pytest.raises(dj.InputError, match="flipped_poisson fit"):
+        dj.compare(pilot, **QUICK, fit=comparison().fits["flipped_poisson", 4])
+
+
+def test_a_fault_in_the_input_is_raised_and_not_listed():
+    with pytest.raises(dj.InputError, match="below the minimum stay"):
+        dj.compare(simulated_pilot(), window=90, min_stay=6)
