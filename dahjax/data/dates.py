@@ -26,6 +26,8 @@ _MONTH_NAMES = "january february march april may june july august september octo
 _MONTHS = {
     name[:length]: month for month, name in enumerate(_MONTH_NAMES.split(), 1) for length in (3, 4, len(name))
 }
+# Five true dates all fall in the first twelve days of their months one time in a hundred.
+_TELLING = 5
 
 
 def days_since_epoch(stamps: pd.Series) -> np.ndarray:
@@ -52,6 +54,15 @@ class WrittenDates:
             readings = np.array([_readings(date) for date in distinct])
             days[np.flatnonzero(~iso)] = readings[date_codes] + np.array(fractions)[:, None]
         self.days = dict(zip(DATE_ORDERS, days[codes].T, strict=True))
+        self.half_converted = _half_converted(days[:-1], iso)
+
+
+def _half_converted(readings: np.ndarray, iso: np.ndarray) -> bool:
+    """Whether a spreadsheet in the other order made dates of the cells it could, and left the rest."""
+    fitting_orders = np.isfinite(readings[~iso, :2]).sum(axis=1)
+    if iso.all() or iso.sum() < _TELLING or (fitting_orders != 1).any():
+        return False
+    return bool((pd.to_datetime(readings[iso, 0], unit="D").day <= 12).all())
 
 
 def evident_order(columns: Iterable[WrittenDates], findings: Findings) -> str | None:

@@ -32,7 +32,7 @@ def deaths(
             f"{cells.name} has the values {present}, and is neither 0/1 nor yes/no",
             "Set death_value to the one that means death, or list a code in missing_values.",
         )
-        return died
+        return died * np.nan if unclear.any() else died  # beside a 2, a 1 may well mean alive
     dead = among(cells, death_value)
     alive = known & ~dead if alive_value is None else among(cells, alive_value)
     if alive_value is None and len(set(map(spelling, cells[alive].unique()))) > 1:

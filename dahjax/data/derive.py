@@ -97,18 +97,14 @@ def audit_stays(episodes: Source, patients: Source, *, window: int, **options: A
     0   1      0   20    20  initial  0, 1
     1   1     25   30     5     care     2
     """
-    defaults = derive.__kwdefaults__ or {}
-    for name in options.keys() - defaults.keys():
-        raise InputError(f"audit_stays has no option {name!r}. {suggest(name, defaults)}")
-    request = Request(episodes, patients, window, **(defaults | options))
-    derived = _derived(request)
+    derived = derived_with("audit_stays", episodes, patients, window, options)
     stays = derived.stays
     labels = list(map(str, derived.timeline.episode_rows[stays.episodes].tolist()))
     audit = pd.DataFrame(
         {
             "id": derived.ids.array[stays.patient],
             "start": stays.start,
-            "end": stays.stop - (request.count == "calendar_days"),
+            "end": stays.stop - (options.get("count") == "calendar_days"),
             "days": stays.stop - stays.start,
             "kind": np.where(stays.start == 0, "initial", "care"),
             "rows": [", ".join(labels[first:last]) for first, last in pairwise(stays.bounds.tolist())],
@@ -119,14 +115,26 @@ def audit_stays(episodes: Source, patients: Source, *, window: int, **options: A
 
 
 @dataclass(frozen=True)
-class _Derived:
+class Derived:
+    """The result of `derive`. The other fields also hold, in order, the patients dropped as incomplete."""
+
     table: pd.DataFrame
     ids: pd.Series
     timeline: Timeline
     stays: Stays
 
 
-def _derived(request: Request) -> _Derived:
+def derived_with(
+    caller: str, episodes: Source, patients: Source, window: int, options: Mapping[str, Any]
+) -> Derived:
+    """The working of `derive`, for a `caller` that passes on its `options`."""
+    defaults = derive.__kwdefaults__ or {}
+    if unknown := [name for name in options if name not in defaults]:
+        raise InputError(f"{caller} has no option {unknown[0]!r}. {suggest(unknown[0], defaults)}")
+    return _derived(Request(episodes, patients, window, **{**defaults, **options}))
+
+
+def _derived(request: Request) -> Derived:
     window = checked_window(request.window)
     check_choice("day_zero", request.day_zero, ("index_date", "first_admission"))
     check_choice("count", request.count, ("nights", "calendar_days"))
@@ -159,7 +167,7 @@ def _derived(request: Request) -> _Derived:
         table[ENDED_EARLY] = early.astype(np.int64)
     table = pd.concat([table, others], axis=1)[kept]
     table.attrs = {"notes": findings.notes}
-    return _Derived(table, ids, line, stays)
+    return Derived(table, ids, line, stays)
 
 
 def _outcomes(

@@ -115,6 +115,8 @@ def _read_labelled(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
             table[name] = table[name].mask(table[name].abs() < _XPORT_ZERO, 0.0)
     labels = {name: codes for name, codes in about.variable_value_labels.items() if name in table}
     for name, codes in labels.items():
+        if not table[name].dropna().isin(list(codes)).all():
+            codes.pop(0, None)  # among counts, a 0 labelled "No readmission" is still 0
         if table[name].isin(list(codes)).any():
             table[name] = table[name].astype(object).replace(codes)
     table.attrs["value_labels"] = labels

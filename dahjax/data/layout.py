@@ -13,10 +13,10 @@ from dahjax.data.values import MISSING_WORDS, by_level
 from dahjax.errors import InputError
 
 _INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\0\u200b\u200e\u200f\u2060\ufeff]")
-_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ TZeE]*")
+_NUMBER_OR_DATE = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ TZeE]*|\d\d?[- ]?[A-Za-z]{3}[- ]?\d\d[\d: ]*")
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|mean|average|median):?", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"[#*`(].*|.*[^\W\d]{2}.* .*[^\W\d]{2}.*", re.DOTALL)
-_UNIT = re.compile(r"[(\[].*[)\]]|days?|d|nights?|years?|units?|yyyy-mm-dd", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[].*[)\]]|days?|d|nights?|years?|units?|yyyy-mm-dd|-", re.IGNORECASE)
 _SEARCHED_ROWS = 50
 
 
@@ -77,9 +77,9 @@ def _header_position(grid: pd.DataFrame, findings: Findings) -> int:
 
 def _without_remarks(body: pd.DataFrame, header: pd.Series, findings: Findings) -> pd.DataFrame:
     """Drop repeated headers, a row of units, and totals and footnotes below the data."""
-    first = header.first_valid_index()
+    first, names = header.first_valid_index(), header.dropna().tolist()
     repeats = body[body[first] == header[first]]
-    remarks = [label for label, row in repeats.iterrows() if row.dropna().equals(header.dropna())]
+    remarks = [label for label, row in repeats.iterrows() if row.dropna().tolist() == names]
     if len(body) > 1 and _is_units_row(body.iloc[0].dropna().tolist()):
         remarks.append(body.index[0])
     for label, row in body.iloc[: -_SEARCHED_ROWS - 1 : -1].iterrows():

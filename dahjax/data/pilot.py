@@ -94,7 +94,9 @@ def read_pilot(
     if "id" in pilot:
         check_identifiers(pilot["id"], findings)
     required = {}
+    unclear = np.zeros(len(pilot), dtype=bool)
     if "died" in roles:
+        unclear = (pilot["died"].notna() & pd.isna(died)).to_numpy()
         required[roles["died"]] = pilot["died"].isna()
         pilot["died"] = died
     elif no_deaths:
@@ -102,7 +104,7 @@ def read_pilot(
     dead = (pilot["died"] == 1).to_numpy() if "died" in pilot else np.zeros(len(pilot), dtype=bool)
     for role in DAY_COLUMNS:
         if role in roles:
-            required[roles[role]] = pilot[role].isna() & ~dead
+            required[roles[role]] = pilot[role].isna() & ~dead & ~unclear
             pilot[role] = _days(table[roles[role]], dead, rounding, findings)
     if covariates is not None and drop_incomplete:
         required |= {name: cells.isna() for name, cells in others.items()}

@@ -109,6 +109,8 @@ def read_tables(request: Request, findings: Findings) -> tuple[Table, Table]:
         patients.require("care_home_resident", ", or remove care_home")
     elif "care_home_resident" in patients:
         findings.note("care_home is not set, so a care home counts as away for its residents too.")
+    if "last_contact" not in patients:
+        findings.note("There is no last_contact column, so every survivor is taken as fully followed up.")
     if request.death_value is not None:
         patients.require("died", ", or remove death_value")
     recorded = "death_date" in patients or ("died" in patients and "last_contact" in patients)

@@ -89,6 +89,11 @@ def _from_text(
     days = dates.days[order][wanted] if order else np.full(len(cells), np.nan)
     times = Times(cells, days, DATES if cells.notna().any() else None, findings)
     unread = np.isnan(readings).all(axis=0) & ~times.empty
+    if dates.half_converted:
+        findings.fault(
+            f"{cells.name} has true dates up to the 12th of a month and text after it, so a spreadsheet "
+            "has probably swapped their days and months. Export the dates again, written like 2024-01-31."
+        )
     if order:
         problem = f"is not in the order {DATE_ORDERS[order]}"
         times.fault(np.isnan(days) & ~unread & ~times.empty, problem, "Correct it, or set date_order.")

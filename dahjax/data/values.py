@@ -63,9 +63,13 @@ def by_level(cells: pd.Series, function: Callable[[Any], Any], missing: Any) -> 
 
 def among(cells: pd.Series, values: Any) -> np.ndarray:
     """Which cells equal one of `values`. A labelled cell equals both its label and its code."""
-    wanted = {spelling(value) for value in as_list(values)}
     labels = cells.attrs.get("value_labels", {}).get(cells.name, {})
-    wanted |= {spelling(label) for code, label in labels.items() if spelling(code) in wanted}
+    by_code = {spelling(code): label for code, label in labels.items()}
+    # "Yes" is spelt as 1 is, but means the label and not whatever has the code 1.
+    wanted = {
+        spelling(value if str(value).casefold() in YES_NO else by_code.get(spelling(value), value))
+        for value in as_list(values)
+    }
     return by_level(cells, lambda level: spelling(level) in wanted, False)
 
 
