@@ -1,13 +1,13 @@
 """From fitted coefficients and a table of patients to the model of those patients."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dahjax.fitting.design import Design
+from dahjax.fitting.design import Design, ranked_labels
 from dahjax.fitting.outcomes import LINK_COLUMNS, min_stays, uses_extension, with_extension
 from dahjax.fitting.parts import PartFit, predictors
 from dahjax.fitting.problem import distinct_rows
@@ -21,8 +21,8 @@ Etas = dict[str, dict[str, np.ndarray]]
 
 
 def patterns(table: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
-    """The distinct rows of `columns`, and the one that each patient has."""
-    codes = [pd.factorize(table[name], use_na_sentinel=False)[0] for name in columns]
+    """The distinct rows of `columns`, in an order that the patients' does not affect, and each patient's."""
+    codes = [ranked_labels(table[name])[0] for name in columns]
     first, inverse = distinct_rows(np.column_stack([np.zeros(len(table), int), *codes]))
     return table[columns].iloc[first], inverse
 
@@ -34,6 +34,8 @@ class Assembly:
     window: int
     min_stay: int | str
     parts: Mapping[str, PartFit]
+    # Covariates that a part sees in place of the patients' own, to treat one part at a time.
+    fixed_by_part: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
 
     @property
     def covariates(self) -> list[str]:
@@ -57,7 +59,7 @@ class Assembly:
         # The protocol stay's predictors are combined into one table, so they need one shape.
         peers = self.parts[part]._designs.values() if part == "protocol" else [design]
         varies = any(set(peer.formula.columns) - set(LINK_COLUMNS) for peer in peers)
-        table = table if varies else table.iloc[:1]
+        table = (table if varies else table.iloc[:1]).assign(**self.fixed_by_part.get(part, {}))
         extensions = self.extensions if part == "care" else None
         if extensions is None:
             matrix = design.matrix(table)

@@ -12,28 +12,28 @@ from dahjax.fitting.fitted_values import fitted_pilot
 from dahjax.fitting.newton import CONVERGED
 from dahjax.fitting.outcomes import Outcome
 from dahjax.fitting.parts import PartFit, pose
-from dahjax.fitting.population import with_fixed
+from dahjax.fitting.population import strata_of, with_fixed
 from dahjax.fitting.problem import Problem, distinct_rows
 from dahjax.fitting.result import Fit
 from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
 from dahjax.models.base import Model
-from dahjax.models.mixture import Mixture
 
 _COUNTS_AT_ONCE = 2**21
 _REPLICATES_AT_ONCE = 250
 
 
 def refit_bootstrap(
-    fit: Fit, *, replicates: int, seed: int = 0, fixed: Mapping[str, Any] | None = None
+    fit: Fit, *, replicates: int, seed: int = 0, fixed: Mapping[str, Any] | None = None, by: str | None = None
 ) -> tuple[Model, np.ndarray]:
-    """`fit.model(**fixed)` for resamples of the pilot's patients, and whether each refit converged.
+    """`fit.model(**fixed)`, or `fit.strata(by, **fixed)`, for resamples of the pilot, and which converged.
 
     Every leaf of the model has a leading axis of replicates, for `vmap`.
     """
     replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
-    seed, pilot, assembly = checked_seed(seed), fitted_pilot(fit), fit._usable()
-    template = fit.model(**(fixed or {}))
-    distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed or {}, fit._columns), assembly.covariates)
+    seed, pilot, assembly, fixed = checked_seed(seed), fitted_pilot(fit), fit._usable(), fixed or {}
+    template = fit.model(**fixed) if by is None else fit.strata(by, **fixed)
+    columns = list(dict.fromkeys(assembly.covariates + ([] if by is None else [by])))
+    distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed, fit._columns), columns)
     refitters = {name: _Refitter(fit, part) for name, part in fit.parts.items()}
     step = int(np.clip(_COUNTS_AT_ONCE // len(pilot), 1, _REPLICATES_AT_ONCE))
 
@@ -41,12 +41,22 @@ def refit_bootstrap(
         random = np.random.default_rng([seed, first])
         drawn = random.integers(len(pilot), size=(min(step, replicates - first), len(pilot)))
         refits = {name: refitter.refit(drawn) for name, refitter in refitters.items()}
-        return refits, _tally(pattern_of_patient[drawn], len(distinct)) / len(pilot)
+        return refits, _tally(pattern_of_patient[drawn], len(distinct))
 
     chunks = in_threads(refit, range(0, replicates, step))
-    refits, weights = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
-    models = assembly.model(distinct, assembly.etas(distinct, {name: refits[name][0] for name in refits}))
-    leaves = jax.tree.leaves(models) + [weights] * isinstance(template, Mixture)
+    refits, counts = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
+    estimates = {name: refits[name][0] for name in refits}
+    members = [np.arange(len(distinct))] if by is None else list(strata_of(distinct, by, fixed).values())
+    leaves = []
+    for rows in members:
+        table = distinct.iloc[rows]
+        leaves += jax.tree.leaves(assembly.model(table, assembly.etas(table, estimates)))
+        if assembly.covariates:
+            # A stratum that a resample misses has no share, but its weights must still add up to 1.
+            weights = counts[:, rows] + ~counts[:, rows].any(axis=1, keepdims=True)
+            leaves.append(weights / weights.sum(axis=1, keepdims=True))
+    if by is not None:
+        leaves.append(np.stack([counts[:, rows].sum(axis=1) for rows in members], axis=1) / len(pilot))
     single, structure = jax.tree.flatten(template)
     stacked = [
         np.broadcast_to(leaf, (replicates, *np.shape(one))) for leaf, one in zip(leaves, single, strict=True)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,17 @@ def label_of(value: Any) -> str | float | int:
     return str(value)
 
 
+def ranked_labels(column: pd.Series) -> tuple[np.ndarray, list[str | float | int]]:
+    """Each row's position among the column's sorted labels, and those labels."""
+    if column.dtype.kind in "biuf":
+        values, positions = np.unique(column.to_numpy(), return_inverse=True)
+        return positions, values.tolist()
+    codes, values = pd.factorize(column, use_na_sentinel=False)
+    seen = [label_of(value) for value in values]
+    position = {label: rank for rank, label in enumerate(sorted(set(seen), key=_numbers_first))}
+    return np.array([position[label] for label in seen], int)[codes], list(position)
+
+
 def _numbers_first(level: str | float) -> tuple[bool, Any]:
     return isinstance(level, str), level
 
@@ -141,12 +153,22 @@ class Design:
         main = [other for other in self.formula.terms if len(other) == 1 and self.codings[other[0]].levels]
         return self.formula.intercept or term != main[0]
 
+    def _names_by_factor(self, term: Term) -> list[list[str]]:
+        return [self.codings[factor].names(self._contrasts(term, factor)) for factor in term]
+
+    def uses(self, column: str) -> list[bool]:
+        """Whether each coefficient's term reads `column`."""
+        uses = [False] * self.formula.intercept
+        for term in self.formula.terms:
+            uses += [column in Formula((term,)).columns] * prod(map(len, self._names_by_factor(term)))
+        return uses
+
     @property
     def names(self) -> list[str]:
         names = [INTERCEPT] * self.formula.intercept
         for term in self.formula.terms:
-            pieces = [self.codings[factor].names(self._contrasts(term, factor)) for factor in term]
-            if len(names) + np.prod([float(len(piece)) for piece in pieces]) > MAX_COLUMNS:
+            pieces = self._names_by_factor(term)
+            if len(names) + prod(map(len, pieces)) > MAX_COLUMNS:
                 raise InputError(f"'{self.formula}' has over {MAX_COLUMNS} coefficients. Use fewer terms.")
             names += map(":".join, product(*pieces))
         return names

@@ -12,7 +12,7 @@ from dahjax.fitting.result import Fit
 
 def fitted_pilot(fit: Fit) -> pd.DataFrame:
     """The checked pilot."""
-    if "dah" not in fit._patients:
+    if not fit.has_outcomes:
         raise InputError("A loaded fit holds no outcomes. Fit the pilot again to check or resample it.")
     return fit._patients.copy(deep=False)
 

@@ -14,6 +14,7 @@ from dahjax.fitting.newton import STATUSES
 from dahjax.fitting.outcomes import Outcome
 from dahjax.fitting.problem import Problem, Solution
 from dahjax.fitting.responses import Response
+from dahjax.limits import number_between
 
 ALIASED, BOUNDARY, SEPARATION, UNIDENTIFIED = "aliased", "boundary", "separation", "unidentified"
 _EXTREME = 9.0
@@ -50,6 +51,10 @@ class PartFit:
         """The number of coefficients, without aliased ones."""
         return sum(note != ALIASED for note in self._notes)
 
+    def gaic(self, penalty: float = 2) -> float:
+        """−2·log-likelihood + `penalty`·coefficients. A penalty of 2 gives the AIC, and log(n) the BIC."""
+        return -2 * self.log_likelihood + checked_penalty(penalty) * self.n_parameters
+
     def _etas(self, matrices: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         """The linear predictors, from a design matrix for each parameter."""
         return predictors(dict(zip(self._designs, matrices, strict=True)), self._estimates)
@@ -59,6 +64,11 @@ class PartFit:
         return (
             f"{self.name}: {self.family}({formulas}), log-likelihood {self.log_likelihood:.3f}, {self.status}"
         )
+
+
+def checked_penalty(penalty: Any) -> float:
+    is_zero = isinstance(penalty, int | float) and penalty == 0
+    return 0.0 if is_zero else number_between("penalty", penalty, 0, np.inf)
 
 
 def predictors(matrices: Mapping[str, np.ndarray], estimates: np.ndarray) -> dict[str, np.ndarray]:

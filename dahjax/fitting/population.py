@@ -9,12 +9,13 @@ import pandas as pd
 
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.assembly import Assembly, patterns
-from dahjax.fitting.design import require_columns
+from dahjax.fitting.design import label_of, ranked_labels, require_columns
 from dahjax.fitting.outcomes import LINK_COLUMNS, OUTCOME_COLUMNS
 from dahjax.models.base import Model
 from dahjax.models.mixture import Mixture
 
 _PATIENTS_AT_ONCE = 4096
+_MAX_STRATA = 500
 
 
 def with_fixed(table: pd.DataFrame, fixed: Mapping[str, Any], known: Sequence[str]) -> pd.DataFrame:
@@ -49,9 +50,25 @@ def average_model(assembly: Assembly, table: pd.DataFrame) -> Model:
     return Mixture(components, np.bincount(inverse) / len(table)) if assembly.covariates else components
 
 
-def equal_chunks(rows: int) -> Iterator[np.ndarray]:
+def strata_of(table: pd.DataFrame, by: str, fixed: Mapping[str, Any]) -> dict[Any, np.ndarray]:
+    """The positions of the patients who have each value of `by`."""
+    if by in fixed:
+        raise InputError(f"{by} is fixed at one value, so it cannot also define strata. Choose one.")
+    if by not in table:
+        raise InputError(
+            f"A saved fit keeps only its formulas' covariates, and not {by}. Fit the pilot again."
+        )
+    require_columns(table, [by])
+    positions, labels = ranked_labels(table[by])
+    if len(labels) > _MAX_STRATA:
+        raise InputError(
+            f"{by} has {len(labels):,} values, above the limit of {_MAX_STRATA} strata. Group them."
+        )
+    return {label_of(label): np.flatnonzero(positions == rank) for rank, label in enumerate(labels)}
+
+
+def equal_chunks(rows: int, size: int) -> Iterator[np.ndarray]:
     """Positions in chunks of one size, so that one program serves all. The last repeats the final row."""
-    size = min(rows, _PATIENTS_AT_ONCE)
     return (np.minimum(np.arange(first, first + size), rows - 1) for first in range(0, rows, size))
 
 
@@ -60,10 +77,10 @@ def pmfs_of(assembly: Assembly, table: pd.DataFrame) -> np.ndarray:
     distinct, inverse = patterns(table, assembly.covariates)
     pmfs = np.empty((len(distinct), assembly.window + 1))
     with jax.enable_x64():
-        for chunk in equal_chunks(len(distinct)):
+        for chunk in equal_chunks(len(distinct), min(len(distinct), _PATIENTS_AT_ONCE)):
             pmfs[chunk] = assembly.model(distinct.iloc[chunk]).pmf()
     return pmfs[inverse]
 
 
-def median_of(pmfs: np.ndarray) -> np.ndarray:
-    return np.argmax(np.cumsum(pmfs, axis=-1) >= 0.5 - 1e-12, axis=-1)
+def quantiles_of(pmfs: np.ndarray, level: float) -> np.ndarray:
+    return np.argmax(np.cumsum(pmfs, axis=-1) >= level - 1e-12, axis=-1)

@@ -77,6 +77,10 @@ class ProtocolStay:
     def starts(self, y: np.ndarray, limit: np.ndarray, weights: np.ndarray) -> list[list[float]]:
         return [[0.0] * self.predictors]
 
+    def natural(self, etas: Mapping[str, Any]) -> dict[str, Any]:
+        """The chance of each day."""
+        return {f"p_day_{day}": self.build(etas).probabilities[..., day] for day in self.days}
+
     def build(self, etas: Mapping[str, Any]) -> Categorical:
         if not self.parameters:
             return Categorical(np.eye(self.days[0] + 1)[-1])

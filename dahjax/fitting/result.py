@@ -1,28 +1,47 @@
 """A fitted model, and all that can be asked of it."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dahjax.data.findings import counted
+from dahjax.data.output import write_atomically
 from dahjax.errors import FitError
-from dahjax.fitting.assembly import Assembly
-from dahjax.fitting.parts import PartFit, coefficient_table
-from dahjax.fitting.population import average_model, with_fixed
-from dahjax.limits import number_between
+from dahjax.fitting.assembly import Assembly, patterns
+from dahjax.fitting.outcomes import LINK_COLUMNS, OUTCOME_COLUMNS
+from dahjax.fitting.parts import PartFit, checked_penalty, coefficient_table
+from dahjax.fitting.population import (
+    average_model,
+    checked_patients,
+    require_covariate,
+    strata_of,
+    with_fixed,
+)
+from dahjax.fitting.prediction import draw_outcomes, predict
+from dahjax.fitting.printing import Printable, Summary, coefficient_blocks, part_table
+from dahjax.fitting.saving import to_json
+from dahjax.fitting.treatment import TreatmentEffect, treatment_effect
+from dahjax.limits import MAX_ROWS, checked_seed, number_between, whole_number
 from dahjax.models.base import Model
+from dahjax.models.strata import Strata
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A model fitted to a pilot by maximum likelihood."""
+class Fit(Printable):
+    """A model fitted to a pilot by maximum likelihood. `selection` is the path that `select` took to it.
+
+    Wherever a method takes `**fixed`, such as `treatment=0`, every patient is given those covariates.
+    """
 
     name: str
     warnings: tuple[str, ...]
     _assembly: Assembly
     _patients: pd.DataFrame
     _columns: tuple[str, ...]
+    selection: pd.DataFrame | None = None
 
     @property
     def window(self) -> int:
@@ -48,15 +67,107 @@ class Fit:
     def n_parameters(self) -> int:
         return sum(part.n_parameters for part in self.parts.values())
 
+    @property
+    def has_outcomes(self) -> bool:
+        """False for a loaded fit, which cannot be checked against its pilot or resampled."""
+        return "dah" in self._patients
+
     def gaic(self, penalty: float = 2) -> float:
-        return -2 * self.log_likelihood + number_between("penalty", penalty, 0, np.inf) * self.n_parameters
+        """−2·log-likelihood + `penalty`·parameters. A penalty of 2 gives the AIC, and log(n) the BIC."""
+        return -2 * self.log_likelihood + checked_penalty(penalty) * self.n_parameters
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        return pd.concat([coefficient_table(p, 0.95) for p in self.parts.values()], ignore_index=True)
+        """Estimates on the link scale with Wald inference, and a `note` on any that has none."""
+        return self._coefficients(0.95)
+
+    def summary(self, *, level: float = 0.95) -> Summary:
+        """The printed table with intervals at `level`."""
+        level = number_between("level", level, 0, 1)
+        return Summary(self._coefficients(level), level, self._blocks(level))
 
     def model(self, /, **fixed: Any) -> Model:
+        """The model of a patient drawn at random from the pilot."""
         return average_model(self._usable(), with_fixed(self._patients, fixed, self._columns))
+
+    def strata(self, by: str, /, **fixed: Any) -> Strata:
+        """A model for each value of the column `by`, with its share of the pilot's patients."""
+        require_covariate(by, self._columns)
+        table = with_fixed(self._patients, fixed, self._columns)
+        members = strata_of(table, by, fixed)
+        models = {label: average_model(self._usable(), table.iloc[rows]) for label, rows in members.items()}
+        return Strata(models, shares=[len(rows) for rows in members.values()])
+
+    def predict(
+        self, patients: pd.DataFrame | None = None, /, *, kind: str = "summary", **fixed: Any
+    ) -> pd.DataFrame:
+        """A row for each of `patients`, by default the pilot's.
+
+        "summary" gives the mean, median and quartiles of DAH and the chance that it is 0; "pmf" gives the
+        chance of each number of days; "parameters" gives each part's parameters on their own scales.
+        """
+        return predict(
+            self._usable(), self._table(self._patients if patients is None else patients, fixed), kind
+        )
+
+    def simulate(self, patients: int | pd.DataFrame, /, *, seed: int = 0, **fixed: Any) -> pd.DataFrame:
+        """Simulated outcomes for a table of patients, or for a number drawn from the pilot's covariates."""
+        assembly, seed = self._usable(), checked_seed(seed)
+        random = np.random.default_rng(seed)
+        if not isinstance(patients, pd.DataFrame):
+            size = whole_number("The number of patients", patients, 1, MAX_ROWS)
+            distinct, inverse = patterns(self._patients, assembly.covariates)
+            drawn = random.choice(len(distinct), size, p=np.bincount(inverse) / len(inverse))
+            patients = distinct.iloc[drawn].reset_index(drop=True)
+        table = self._table(patients, fixed)
+        outcomes = draw_outcomes(assembly, table, seed)
+        cohort = table.drop(columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS], errors="ignore").assign(**outcomes)
+        cohort.attrs = {}
+        return cohort
+
+    def treatment_effect(
+        self, column: str, /, *, control: Any = None, treated: Any = None, level: float = 0.95
+    ) -> TreatmentEffect:
+        """Mean and median DAH with all the pilot's patients `treated`, against all of them as `control`.
+
+        A column of 0 and 1 needs neither value, and any other with two values needs one. Intervals are by the
+        delta method. Each part's share of the difference in means is its Shapley value.
+        """
+        require_covariate(column, self._columns)
+        level = number_between("level", level, 0, 1)
+        effect = treatment_effect(self._usable(), self._patients, column, control, treated, level)
+        selected = ("The intervals take no account of the selection of terms.",) * (
+            self.selection is not None
+        )
+        return replace(effect, warnings=effect.warnings + selected)
+
+    def to_json(self) -> str:
+        """The text that `save` writes."""
+        return to_json(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write JSON for `load_fit`. It holds the pilot's values of the covariates used, but no outcomes."""
+        write_atomically(path, self.to_json())
+
+    def _table(self, patients: Any, fixed: dict[str, Any]) -> pd.DataFrame:
+        table = with_fixed(checked_patients(patients, ()), fixed, self._columns)
+        return checked_patients(table, self._assembly.covariates)
+
+    def _coefficients(self, level: float) -> pd.DataFrame:
+        tables = [coefficient_table(part, level) for part in self.parts.values()]
+        return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
+
+    def _blocks(self, level: float | None = None) -> list[Any]:
+        stay = f"by {self.min_stay}" if isinstance(self.min_stay, str) else counted(self.min_stay, "day")
+        return [
+            f"Fit of {self.name} to {counted(len(self._patients), 'patient')}: "
+            f"window {counted(self.window, 'day')}, minimum stay {stay}",
+            *coefficient_blocks(self.parts, self._coefficients(level or 0.95), level),
+            part_table(self.parts),
+            f"Log-likelihood {self.log_likelihood:.3f} with {counted(self.n_parameters, 'parameter')}, "
+            f"AIC {self.gaic():.3f}",
+            *(f"Note: {warning}" for warning in self.warnings),
+        ]
 
     def _usable(self) -> Assembly:
         """The assembly, for any result that a fit which did not converge must not give."""

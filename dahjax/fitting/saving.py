@@ -1,0 +1,62 @@
+"""A fit as versioned JSON. It holds the estimates and the mix of covariates, and no patient's outcome."""
+
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dahjax.fitting.assembly import patterns
+from dahjax.fitting.design import Design, label_of
+from dahjax.fitting.parts import PartFit
+from dahjax.fitting.protocol import ProtocolStay
+from dahjax.version import __version__
+
+if TYPE_CHECKING:
+    from dahjax.fitting.result import Fit
+
+FORMAT, VERSION = "dahjax fit", 1
+
+
+def to_json(fit: "Fit") -> str:
+    assembly = fit._usable()
+    distinct, inverse = patterns(fit._patients, assembly.covariates)
+    # Notes on the data stay behind, since they may quote a patient's stay.
+    notes = fit._patients.attrs.get("notes", ())
+    path = fit.selection
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "dahjax": __version__,
+        "model": fit.name,
+        "window": fit.window,
+        "min_stay": fit.min_stay,
+        "warnings": [warning for warning in fit.warnings if warning not in notes],
+        "parts": {name: _part(part) for name, part in fit.parts.items()},
+        "columns": fit._columns,
+        "covariates": {name: [label_of(value) for value in distinct[name]] for name in distinct},
+        "counts": np.bincount(inverse).tolist(),
+        "selection": None if path is None else path.replace({np.nan: None}).to_dict("records"),
+    }
+    return json.dumps(document, indent=1, allow_nan=False) + "\n"
+
+
+def _part(part: PartFit) -> dict[str, Any]:
+    return {
+        "family": part.family,
+        "days": part._response.days if isinstance(part._response, ProtocolStay) else None,
+        "patients": part.patients,
+        "log_likelihood": part.log_likelihood,
+        "parameters": {name: saved_design(design) for name, design in part._designs.items()},
+        "estimates": part._estimates.tolist(),
+        "covariance": part._covariance.tolist(),
+        "notes": part._notes,
+    }
+
+
+def saved_design(design: Design) -> dict[str, Any]:
+    return {
+        "formula": asdict(design.formula),
+        "codings": [asdict(coding) for coding in design.codings.values()],
+        "names": design.names,
+    }
