@@ -151,7 +151,7 @@ def check_covariates(covariates: pd.DataFrame, findings: Findings) -> None:
         if cells.dtype.kind in "iuf":
             values = cells.astype("float64")
             findings.fault_rows(cells, np.isinf(values), f"{name} is infinite", as_missing)
-            coded = values.isin(MISSING_CODES)
+            coded = values.isin([-9, *MISSING_CODES])
             if not ((values < 0) & ~coded).any():
                 findings.fault_rows(
                     cells, coded, f"{name} has what looks like a missing-value code", as_missing

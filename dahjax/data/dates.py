@@ -32,9 +32,8 @@ _TELLING = 5
 
 def days_since_epoch(stamps: pd.Series) -> np.ndarray:
     """Days since 1970, with the time of day as a fraction."""
-    if stamps.dt.tz is not None:
-        stamps = stamps.dt.tz_localize(None)
-    return (stamps.to_numpy("datetime64[s]") - np.datetime64(EPOCH, "s")) / np.timedelta64(1, "D")
+    local = pd.DatetimeIndex(stamps).tz_localize(None)
+    return (local.to_numpy("datetime64[s]") - np.datetime64(EPOCH, "s")) / np.timedelta64(1, "D")
 
 
 class WrittenDates:

@@ -29,7 +29,10 @@ def tidy_text(cell: str) -> str | None:
 
 def tidy_column(cells: pd.Series) -> pd.Series:
     values = cells.to_numpy(object, na_value="")
-    if pd.api.types.infer_dtype(values, skipna=False) == "string":
+    kind = pd.api.types.infer_dtype(values, skipna=False)
+    if kind == "mixed":  # Parquet cells may hold lists
+        cells = cells.map(lambda cell: str(cell) if pd.api.types.is_list_like(cell) else cell)
+    elif kind == "string":
         # Most columns need nothing, which one look at all their text shows.
         text = f"|{'|'.join(values)}|"
         if text.isascii() and text.isprintable() and " |" not in text and "| " not in text:
@@ -70,7 +73,7 @@ def _header_position(grid: pd.DataFrame, findings: Findings) -> int:
     scores = [len(row) - 2 * _count_numbers(row) for row in names]
     full = [position for position, row in enumerate(rows) if len(row) > max(map(len, rows)) / 2]
     position = max(full, key=scores.__getitem__)
-    if scores[position] <= 0:
+    if scores[position] < 0:
         raise InputError(f"{findings.source} has no header. Add a first row with the columns' names.")
     return position
 

@@ -109,6 +109,8 @@ def read_tables(request: Request, findings: Findings) -> tuple[Table, Table]:
         patients.require("care_home_resident", ", or remove care_home")
     elif "care_home_resident" in patients:
         findings.note("care_home is not set, so a care home counts as away for its residents too.")
+    if request.day_zero == "first_admission" and "index_date" in patients:
+        findings.note(f"{patients.roles['index_date']} is not used, because day_zero is the first admission.")
     if "last_contact" not in patients:
         findings.note("There is no last_contact column, so every survivor is taken as fully followed up.")
     if request.death_value is not None:
@@ -138,12 +140,15 @@ def owners(episodes: Table, patients: Table) -> np.ndarray:
         _match_loosely(found, levels, known, findings)
     owner = np.append(np.append(positions, -1)[found], -1)[codes]
     unknown = (owner < 0) & (codes >= 0)
-    if unknown.any() and episodes.request.drop_incomplete and (owner >= 0).any():
+    # A patient without episodes may be the owner of those with a mistyped id, and is not known to be at home.
+    each_has_one = len(np.unique(found[found >= 0])) == len(known)
+    if unknown.any() and episodes.request.drop_incomplete and each_has_one:
         rows = f"{named_rows(cells[unknown])} of {findings.source}"
         findings.note(f"Left out {counted(unknown.sum(), 'episode')} of unlisted patients: {rows}.")
     else:
         problem = f"{cells.name} is not in {patients.findings.source}"
-        remedy = "Correct it, add the patient, or set drop_incomplete to leave such episodes out."
+        leave_out = "set drop_incomplete to leave such episodes out" if each_has_one else "remove the episode"
+        remedy = f"Correct it, add the patient, or {leave_out}."
         findings.fault_rows(cells, unknown, problem, remedy)
     return owner
 

@@ -13,8 +13,8 @@ from dahjax.data.times import STUDY_DAYS, Times, study_days
 from dahjax.data.values import numbers
 
 _CORRECT = "Correct one of the two."
-# This many episodes do not all miss their windows by chance.
-_MANY_EPISODES = 30
+# This many records do not share an oddity by chance.
+_MANY = 30
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ def timeline(episodes: Table, patients: Table) -> Timeline:
     )
     death = never if death is None else death
     start, end = (study_days(stays[role], index[patient], scale) for role in ("start", "end"))
+    _check_codings(patients, stays, start, death)
     _check_episodes(stays["start"], stays["end"], start, end, death[patient], request.window)
 
     # A death scores 0 whatever the stays were, unless a missing one may have been day 0.
@@ -126,6 +127,31 @@ def _death_days(
     return days[role]
 
 
+def _check_codings(patients: Table, stays: dict[str, Times], start: np.ndarray, death: np.ndarray) -> None:
+    """Name the numbers that would pass for study days, but probably mean something else."""
+    starts, ends = stays["start"], stays["end"]
+    if ends.scale == STUDY_DAYS and starts.scale not in (STUDY_DAYS, None):
+        ends.findings.fault(
+            f"{ends.cells.name} holds small numbers, which may be lengths of stay or study days, "
+            f"and {starts.cells.name} holds dates. Give the date on which each episode ended."
+        )
+    most = max(_MANY, len(death) / 2)
+    if (death == 0).sum() >= most:
+        patients.findings.fault(
+            "Most patients are recorded as dying on day 0. Give the day of death, or nothing for a survivor."
+        )
+    if (
+        starts.scale == STUDY_DAYS
+        and "index_date" not in patients
+        and (start == 1).sum() >= most
+        and not (start == 0).any()
+    ):
+        starts.findings.fault(
+            f"{starts.cells.name} is often 1 and never 0, so the study days may count from 1. "
+            "Give the patients an index_date column that holds 1 if they do, or 0 if they do not."
+        )
+
+
 def _check_episodes(
     starts: Times, ends: Times, start: np.ndarray, end: np.ndarray, death: np.ndarray, window: int
 ) -> None:
@@ -137,7 +163,7 @@ def _check_episodes(
         backwards |= np.where(ends.days % 1 == 0, ends.days + 1 <= starts.days, ends.days < starts.days)
     ends.fault(backwards, f"is before {starts.cells.name}", _CORRECT)
     starts.fault(start > death, "is after the patient's death", _CORRECT)
-    if len(start) >= _MANY_EPISODES and ((start > window) | (end < 0)).all():
+    if len(start) >= _MANY and ((start > window) | (end < 0)).all():
         findings.fault("No episode falls within its patient's window. Check day 0 and the dates' columns.")
     for rows, cells, what in [
         ((end > death) & (death <= window), ends.cells, "recorded as ending after the death, at the death"),

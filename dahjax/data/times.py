@@ -60,7 +60,7 @@ def read_times(
     for role, cells in columns.items():
         if role in written:
             times[role] = _from_text(written[role], wanted, order, origin, findings)
-        elif cells.dtype.kind == "M":
+        elif cells.dtype.kind == "M" and cells.notna().any():
             times[role] = Times(cells[wanted], days_since_epoch(cells[wanted]), DATES, findings)
         else:
             times[role] = _from_numbers(cells[wanted], origin, rounding, findings)

@@ -96,6 +96,16 @@ id,start,end
         ({"episodes": KINDS + "1,8,9,care-home\n", "away": "care home"}, "punctuation .* row 4"),
         ({"episodes": KINDS + "1,8,9,\n", "away": "hospital"}, "kind is missing in row 4"),
         ({"episodes": KINDS, "care_home": "care home"}, "no care_home_resident column"),
+        ({"episodes": "id,start,end\n1,2024-01-20,5\n"}, "may be lengths of stay"),
+        ({"episodes": "id,start,end\n" + "1,1,5\n" * 30, "patients": "id,death_date\n1,\n"}, "count from 1"),
+        (
+            {"episodes": KINDS, "patients": "id,death_date\n" + "".join(f"{i},0\n" for i in range(30))},
+            "dying on day 0",
+        ),
+        (
+            {"episodes": EPISODES.replace("\n2,", "\nP2,"), "drop_incomplete": True},
+            "is not in p.csv in row 3",
+        ),
         ({"away": "hospital"}, "no kind column"),
         ({"count": "night"}, "Did you mean 'nights'"),
         ({"date_order": "uk"}, "date_order is 'uk'"),
@@ -148,8 +158,18 @@ def test_nights_follow_the_local_clock():
     assert derived.initial_stay.tolist() == [2]
 
 
+def test_typed_columns_of_every_kind():
+    start = pd.Series(pd.to_datetime(["2024-01-20"]).date, dtype="date32[pyarrow]")
+    episodes = pd.DataFrame({"id": pd.Categorical([1]), "start": start, "end": pd.Period("2024-01-25")})
+    patients = pd.DataFrame({"id": [1.0], "death_date": pd.NaT, "codes": [["I21", "E11"]]})
+    assert dj.derive(episodes, patients, window=30, day_zero="first_admission").dah.tolist() == [25]
+    assert dj.derive(
+        episodes.assign(start=0, end=pd.Timedelta(days=5)), patients, window=30
+    ).dah.tolist() == [25]
+
+
 def test_incomplete_records_are_dropped_on_request_and_counted(derive):
-    episodes = EPISODES + "2,,2024-02-01\n9,2024-01-20,2024-01-25\n"
+    episodes = EPISODES + "2,,2024-02-01\n3,2024-01-20,\n9,2024-01-20,2024-01-25\n"
     derived = derive(episodes, PATIENTS + "3,,\n", drop_incomplete=True)
     assert derived.id.tolist() == [1]
     for note in [

@@ -109,7 +109,5 @@ def test_fractional_and_missing_stays_of_a_real_trial(real_data):
     columns = {"initial_stay": "YS_los_since_alert", "died": "YS_inpatient_mortality"}
     options = {"where": {"Treatment": "Usual care"}, "rounding": "up", "drop_incomplete": True}
     pilot = dj.read_pilot(real_data / "elaia2.csv", columns=columns, **options)
-    raw = pd.read_csv(real_data / "elaia2.csv").query(
-        "Treatment != 'Alert' and YS_inpatient_mortality == 0"
-    )
+    raw = pd.read_csv(real_data / "elaia2.csv").query("Treatment != 'Alert' and YS_inpatient_mortality == 0")
     assert pilot.initial_stay[pilot.died == 0].tolist() == (-(-raw.YS_los_since_alert.dropna() // 1)).tolist()
