@@ -5,6 +5,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+os.environ["DAHJAX_NO_CACHE"] = "1"
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

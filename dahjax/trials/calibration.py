@@ -32,10 +32,14 @@ MEASURES: dict[str, Callable[[Array, Array], Array]] = {
 NO_EFFECT = {"median_difference": 0.0, "mean_difference": 0.0, "win_probability": 0.5}
 
 
-def _pmfs_along(model: Model, parameter: str) -> Callable[[Array], Array]:
+def table_cells(model: Model) -> int:
+    """About the size of the largest array behind the model's pmf."""
     members = max(np.size(leaf) for leaf in jax.tree.leaves(model))
-    cells = members * (model.window + 1) ** 2  # type: ignore[attr-defined]
-    return partial(map_members, model._pmf_along(parameter), cells=cells)
+    return members * (model.window + 1) ** 2  # type: ignore[attr-defined]
+
+
+def _pmfs_along(model: Model, parameter: str) -> Callable[[Array], Array]:
+    return partial(map_members, model._pmf_along(parameter), cells=table_cells(model))
 
 
 def _values(measure: str, control: Array, treated: Array) -> Array:

@@ -92,7 +92,9 @@ def require_parameter(control: Any, parameter: str) -> None:
     control._known(str(parameter))
 
 
-def effects_or_none(control: Model, parameter: str, measure: str, targets: list[float]) -> list[Effect | None]:
+def effects_or_none(
+    control: Model, parameter: str, measure: str, targets: list[float]
+) -> list[Effect | None]:
     with jax.enable_x64():
         solution = jax.device_get(solve(in_float64(control), parameter, measure, np.array(targets)))
     return [

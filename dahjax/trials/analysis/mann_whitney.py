@@ -6,15 +6,27 @@ import jax.numpy as jnp
 from dahjax.trials.analysis.deviates import standardised
 from dahjax.trials.analysis.histogram import Histogram, Settings
 
+_CATEGORIES_AT_ONCE = 7
+
 
 def rank_sum_moments(control: Histogram, treated: Histogram) -> tuple[jax.Array, jax.Array]:
     """The treated arm's U less its null mean, and its permutation variance given the ties."""
-    pooled = control.pooled_with(treated)
-    excess = jnp.sum(treated.counts * control.lead, axis=-1) / 2
-    # This sum telescopes to (N³ − Σt³)/3, and unlike that difference it cannot cancel.
-    spread = jnp.sum(pooled.counts * pooled.below * pooled.cumulative, axis=-1)
-    pairs = jnp.maximum(pooled.total * (pooled.total - 1), 1)
-    return excess, control.total * treated.total / pairs * spread / 4
+    control_total, treated_total = jnp.broadcast_arrays(control.total, treated.total)
+
+    # One pass over the categories, elementwise in the trials: on a CPU, many times faster than reductions.
+    def add(state: tuple[jax.Array, ...], here: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], None]:
+        control_below, treated_below, lead, spread = state
+        control_here, treated_here = jnp.broadcast_arrays(*here)
+        lead += (treated_here - treated_below) * (control_below + control_here - control_total)
+        below, pooled = control_below + treated_below, control_here + treated_here
+        # This sum telescopes to (N³ − Σt³)/3, and unlike that difference it cannot cancel.
+        return (control_here, treated_here, lead, spread + (pooled - below) * below * pooled), None
+
+    columns = tuple(jnp.moveaxis(arm.cumulative, -1, 0) for arm in (control, treated))
+    start = (jnp.zeros_like(control_total),) * 4
+    _, _, lead, spread = jax.lax.scan(add, start, columns, unroll=_CATEGORIES_AT_ONCE)[0]
+    total = control_total + treated_total
+    return lead / 2, control_total * treated_total / jnp.maximum(total * (total - 1), 1) * spread / 4
 
 
 def mann_whitney_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:

@@ -1,0 +1,135 @@
+"""A block of simulated trials, from random bits to a tally of how they ended. Pure functions for `jit`.
+
+A tally has the axes (rule, size, scenario, stage, ending). A stage is a look, or a re-estimated size.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dahjax.trials.engine.growth import SPLIT_FROM, Arm, empty, grow
+
+REJECTED, NOT_REJECTED, FAILED = range(3)
+
+
+class Program(NamedTuple):
+    """What is fixed when a block is compiled."""
+
+    # Cumulative counts by (..., stratum, category), control then treated, to z: above 0 for the alternative.
+    statistic: Callable[[Array, Array], Array]
+    two_sided: bool
+    block: int
+    splitting: bool
+    dtype: str
+
+    def trials(self, first: Array) -> Array:
+        return first + jnp.arange(self.block, dtype=jnp.uint32)
+
+    def counts(self, histogram: Array) -> Array:
+        """(scenario, trial, stratum, category), as statistics read them."""
+        return histogram.astype(self.dtype).transpose(1, 3, 2, 0)
+
+    def z(self, histograms: list[Array]) -> Array:
+        return self.statistic(*map(self.counts, histograms)).astype(self.dtype)
+
+    def rejects(self, z: Array, bound: Array) -> Array:
+        return (jnp.abs(z) if self.two_sided else z) > bound.astype(z.dtype)
+
+    def grown(self, histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array) -> Array:
+        split = self.splitting and jnp.max(stop - start) >= SPLIT_FROM
+        return grow(histogram, arm, trials, start, stop[None, :, None], split)
+
+
+class Looks(NamedTuple):
+    """Trials analysed at set sizes. A fixed design has one look."""
+
+    arms: tuple[Arm, Arm]
+    enrolled: Any  # (arm, step, stratum): from 0, rising, and padded
+    steps: Any  # the number of steps before the padding
+    step_of: Any  # (size, look)
+    efficacy: Any  # (rule, look)
+    futility: Any  # (rule, look)
+
+
+def _count(flags: Array) -> Array:
+    # XLA's fast reductions on a CPU are for floats, which are exact for a block.
+    return jnp.sum(flags.astype(jnp.float32), axis=-1).astype(jnp.int32)
+
+
+def looks_block(program: Program, looks: Looks, first: Array, last: Array) -> Array:
+    """The tally of the trials numbered from `first`, as far as the block reaches before `last`."""
+    trials = program.trials(first)
+
+    def step(index: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        histograms = [
+            program.grown(histogram, arm, trials, enrolled[index], enrolled[index + 1])
+            for histogram, arm, enrolled in zip(state[0], looks.arms, looks.enrolled, strict=True)
+        ]
+        return histograms, state[1].at[index].set(program.z(histograms))
+
+    shape = (looks.enrolled.shape[1] - 1, looks.arms[1].thresholds.shape[1], program.block)
+    start = ([empty(arm, trials) for arm in looks.arms], jnp.zeros(shape, program.dtype))
+    z_by_step = lax.fori_loop(np.int32(0), looks.steps, step, start)[1]
+
+    running, stages = (trials < last)[None, None, None, :], []
+    for look in range(looks.step_of.shape[1]):
+        z = z_by_step[looks.step_of[:, look]][None]
+        efficacy, futility = (
+            bounds[:, look, None, None, None] for bounds in (looks.efficacy, looks.futility)
+        )
+        rejected = program.rejects(z, efficacy)
+        endings = jnp.broadcast_arrays(rejected, ~rejected & (z <= futility.astype(z.dtype)), jnp.isnan(z))
+        stages.append(jnp.stack([_count(running & ending) for ending in endings], axis=-1))
+        running = running & ~(endings[0] | endings[1] | endings[2])
+    return jnp.stack(stages, axis=-2)
+
+
+class Resizing(NamedTuple):
+    """Trials whose final size is chosen at a blinded interim."""
+
+    arms: tuple[Arm, Arm]
+    interim: Any  # (arm, stratum): the patients enrolled by then
+    sizes: Any  # (stage): the final sizes on offer, rising
+    enrolled: Any  # (arm, stage, stratum)
+    moves: Any  # (stratum, from, to): the planned effect, as the cumulative chance of each move
+    planned_pool: Any  # (stratum, category): the cumulative counts that the plan expects at the interim
+    planned_size: Any  # what the plan needs
+    efficacy: Any
+
+
+def _z_if_effect_holds(program: Program, plan: Resizing, pooled: Array) -> Array:
+    counts = jnp.diff(pooled, axis=-1, prepend=0)
+    moved = jnp.einsum("...si,sij->...sj", counts, plan.moves.astype(pooled.dtype), precision="highest")
+    share = (plan.interim[0].sum() / plan.interim.sum()).astype(pooled.dtype)
+    return program.statistic(pooled * share, moved * (1 - share))
+
+
+def resizing_block(program: Program, plan: Resizing, first: Array, last: Array) -> Array:
+    """As `looks_block`, with one rule and one planned size."""
+    trials = program.trials(first)
+    histograms = [
+        program.grown(empty(arm, trials), arm, trials, jnp.zeros_like(enrolled), enrolled)
+        for arm, enrolled in zip(plan.arms, plan.interim, strict=True)
+    ]
+    seen = _z_if_effect_holds(program, plan, program.counts(histograms[0] + histograms[1]))
+    ratio = seen / _z_if_effect_holds(program, plan, plan.planned_pool.astype(program.dtype))
+    needed = jnp.where(ratio > 0, plan.planned_size / ratio**2, jnp.inf)
+    stage = jnp.minimum(jnp.searchsorted(plan.sizes, needed), plan.sizes.size - 1)
+
+    final = []
+    for histogram, arm, start, enrolled in zip(
+        histograms, plan.arms, plan.interim, plan.enrolled, strict=True
+    ):
+        # Judged on the most that a trial might add, since its neighbours in the block must not matter.
+        split = program.splitting and jnp.max(enrolled[-1] - start) >= SPLIT_FROM
+        histogram = jnp.broadcast_to(histogram, histograms[1].shape)
+        final.append(grow(histogram, arm, trials, start, enrolled[stage].transpose(0, 2, 1), split))
+    z = program.z(final)
+    ending = jnp.where(program.rejects(z, plan.efficacy), REJECTED, NOT_REJECTED)
+    ending = jnp.where(jnp.isnan(z) | jnp.isnan(seen), FAILED, ending)
+    tally = jnp.zeros((len(z), plan.sizes.size, 3), jnp.int32)
+    counted = (trials < last)[None, :].astype(jnp.int32)
+    return tally.at[np.arange(len(z))[:, None], stage, ending].add(counted)[None, None]

@@ -1,0 +1,110 @@
+"""Power and type I error by total size, for one test or several."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Unpack
+
+import pandas as pd
+
+from dahjax.errors import InputError
+from dahjax.models.strata import Strata
+from dahjax.trials.analysis.registry import TESTS, UserTest
+from dahjax.trials.arms import has_parts
+from dahjax.trials.design import Design
+from dahjax.trials.effects import as_list
+from dahjax.trials.engine.runner import Run
+from dahjax.trials.outcomes import Outcomes
+from dahjax.trials.scenarios import Scenarios
+from dahjax.trials.simulation import Options, Simulation, checked_options, checked_sizes
+
+
+def described(table: pd.DataFrame, run: Run, **attrs: Any) -> pd.DataFrame:
+    table.attrs = {"trials": run.trials, "seed": run.seed, **attrs}
+    return table
+
+
+def power_table(outcomes: Outcomes, design: Design, run: Run) -> pd.DataFrame:
+    table = outcomes.table(staged=design.interim is not None)
+    return described(
+        table, run, alpha=design.alpha, warnings=outcomes.warnings(design.test.name, design.alpha)
+    )
+
+
+def power(control: Any, treated: Any, *, n: int | Iterable[int], **options: Unpack[Options]) -> pd.DataFrame:
+    """Simulated power and type I error, with their Monte Carlo standard errors, a row for each `n`.
+
+    `n` is the total number of patients to enrol. An arm is a model, `Strata`, or anything with a `pmf()`.
+    `attrs["warnings"]` says if the test does not hold its size, or failed in some trials.
+
+    Options of the design:
+        alpha: The significance level, 0.05.
+        test: "mann_whitney", "welch", "brunner_munzel", "proportional_odds", "median", "van_elteren",
+            "parts", or a JAX function `(control_counts, treated_counts) -> p_value`.
+        alternative: "two-sided", "greater" (treated patients have more days) or "less".
+        margin: For non-inferiority, on the test's own scale. The type I error is then taken at the margin.
+        death_worst: Rank a death below a survivor's 0 days.
+        allocation: Treated patients for each control, 1.
+        dropout: A chance, a chance for each number of days, a `Dropout`, or a dict of those for "control"
+            and "treated".
+        interim: A `GroupSequential` or a `Reestimation`. `n` is then the largest or the planned size.
+
+    Options of the run:
+        trials: Simulated trials for each size and hypothesis, 10,000.
+        seed: The same seed gives the same table, 0.
+        checkpoint: A file in which to keep progress, and from which to resume.
+        progress: Whether to show a bar. By default it shows on a terminal.
+        threads: By default one for each core.
+
+    >>> control = DivideAndConquer(window=30, min_stay=4, p_death=0.02, extension=Poisson(mu=6.0))
+    >>> table = power(control, control.shift({"extension.mu": -0.2}), n=[100, 200], seed=1)
+    >>> table.power.round(1).tolist()
+    [0.6, 0.9]
+    """
+    design, run = checked_options(options)
+    sizes = checked_sizes(design, n)
+    simulation = Simulation.start(design, Scenarios.of_pair(design, control, treated), run, sizes)
+    return power_table(simulation.outcomes(sizes), design, run)
+
+
+def _usual_tests(control: Any, treated: Any, options: Any) -> list[str]:
+    """Those that apply to these arms and this hypothesis."""
+    usable = {
+        "dah": True,
+        "strata": isinstance(control, Strata),
+        "parts": has_parts(control)
+        and has_parts(treated)
+        and options.get("alternative", "two-sided") == "two-sided"
+        and options.get("interim") is None,
+    }
+    return [name for name, test in TESTS.items() if usable[test.layout]]
+
+
+def compare_tests(
+    control: Any,
+    treated: Any,
+    *,
+    n: int | Iterable[int],
+    tests: Iterable[str | UserTest] | None = None,
+    **options: Unpack[Options],
+) -> pd.DataFrame:
+    """`power` for each of `tests`, on the same simulated trials, and whether each `holds_size`.
+
+    By default it takes every test that applies. A `margin` is on one test's scale, so it needs `tests`.
+    """
+    if options.get("margin") is not None and tests is None:
+        raise InputError("A margin is on one test's own scale. Name the tests that share it in tests=.")
+    shared, run = checked_options({k: v for k, v in options.items() if k != "margin"}, without=["test"])
+    chosen = _usual_tests(control, treated, options) if tests is None else as_list("tests", tests)
+    designs = [checked_options({**options, "test": test})[0] for test in chosen]
+    sizes = checked_sizes(shared, n)
+    scenarios = [Scenarios.of_pair(design, control, treated) for design in designs]
+    names = [each.fingerprint(design) for each, design in zip(scenarios, designs, strict=True)]
+    simulation, tables = Simulation.start(designs[0], scenarios[0], run, sizes, names), []
+    for design, each in zip(designs, scenarios, strict=True):
+        outcomes = replace(simulation, design=design, scenarios=each).outcomes(sizes)
+        table = power_table(outcomes, design, run)
+        table.insert(0, "test", design.test.name)
+        table["holds_size"] = ~outcomes.size_faults(design.alpha)[0].ravel() & table["type1_error"].notna()
+        tables.append(table)
+    warnings = tuple(sentence for table in tables for sentence in table.attrs["warnings"])
+    return described(pd.concat(tables, ignore_index=True), run, alpha=shared.alpha, warnings=warnings)

@@ -1,0 +1,173 @@
+"""The smallest trial that reaches a target power."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from dahjax.errors import InputError
+from dahjax.limits import MAX_PATIENTS, number_between, whole_number
+from dahjax.trials.design import Design
+from dahjax.trials.engine.growth import SPLIT_FROM
+from dahjax.trials.interim import Reestimation
+from dahjax.trials.outcomes import Outcomes
+from dahjax.trials.power import power_table
+from dahjax.trials.scenarios import Scenarios
+from dahjax.trials.simulation import SIZES_AT_ONCE, Options, Simulation, checked_options, large_enough
+
+_Z_95 = 1.959963984540054
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampleSize:
+    """`n` patients to enrol, in all, for the `target` power. `curve` is the power table around it.
+
+    `lower` and `upper` are a 95% interval for the Monte Carlo error alone: they take the model as true.
+    """
+
+    n: int
+    n_control: int
+    n_treated: int
+    lower: int
+    upper: int
+    target: float
+    power: float
+    power_se: float
+    type1_error: float
+    type1_error_se: float
+    trials: int
+    seed: int
+    warnings: tuple[str, ...]
+    curve: pd.DataFrame
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{self.n:,} patients ({self.n_control:,} control, {self.n_treated:,} treated) "
+            f"for {100 * self.target:g}% power",
+            f"Monte Carlo 95% interval {self.lower:,} to {self.upper:,} "
+            f"({self.trials:,} trials, seed {self.seed})",
+            f"Power {self.power:.1%} (SE {self.power_se:.1%}), "
+            f"type I error {self.type1_error:.1%} (SE {self.type1_error_se:.1%})",
+        ]
+        return "\n".join([*lines, *(f"Warning: {sentence}" for sentence in self.warnings)])
+
+
+def _spread(design: Design, above: int, up_to: int, least: int) -> np.ndarray:
+    """Sizes in whole steps, evenly spaced over (`above`, `up_to`]. Fewer where each is costly."""
+    costly = isinstance(design.interim, Reestimation) or up_to - above > SIZES_AT_ONCE * SPLIT_FROM
+    points = np.linspace(above, up_to, (8 if costly else SIZES_AT_ONCE) + 1)[1:]
+    sizes = np.unique(np.ceil(points / design.step).astype(np.int64) * design.step)
+    return sizes[large_enough(design, sizes) & (sizes >= least)]
+
+
+def _first_guess(design: Design, scenarios: Scenarios, target: float, largest: int) -> float:
+    """By the normal approximation. It only says where to start simulating."""
+    drift = scenarios.drift(design)
+    drift = abs(drift) if design.two_sided else drift
+    guess = ((design.critical_value(design.alpha) + ndtri(target)) / drift) ** 2 if drift > 1e-9 else math.inf
+    if not design.built_in:
+        return guess if math.isfinite(guess) else 1000
+    if math.isinf(guess):
+        raise InputError(
+            f"The test {design.test.name} sees no effect in the direction tested, so no size "
+            "reaches the target. Check the effect and `alternative`, or choose another test."
+        )
+    if guess > 10 * largest:
+        raise InputError(
+            f"This effect needs about {guess:,.0f} patients, far above max_n = {largest:,}. "
+            "Give a larger effect, or raise max_n."
+        )
+    return guess
+
+
+def _powers(outcomes: Outcomes) -> np.ndarray:
+    return outcomes.columns(staged=False)["power"].ravel()
+
+
+def _covering(simulation: Simulation, target: float, least: int, largest: int) -> Outcomes:
+    """A power curve that reaches the target."""
+    design = simulation.design
+    top = max(
+        2 * _first_guess(design, simulation.scenarios, target, largest),
+        SIZES_AT_ONCE * design.step,
+        2 * least,
+    )
+    while True:
+        top = min(top, largest)
+        sizes = _spread(design, 0, math.ceil(top), least)
+        outcomes = simulation.outcomes(sizes) if sizes.size else None
+        if outcomes is not None and np.any(_powers(outcomes) >= target):
+            return outcomes
+        if outcomes is not None and np.isnan(_powers(outcomes)).all():
+            raise InputError(f"The test {design.test.name} gave no p-value in any trial. Check its function.")
+        if top == largest:
+            reached = f" (it is {_powers(outcomes)[-1]:.1%} there)" if outcomes else ""
+            raise InputError(
+                f"Power stays below {100 * target:g}% up to max_n = {largest:,} patients{reached}. "
+                "Give a larger effect, a lower power or a higher max_n."
+            )
+        top *= 6
+
+
+def _narrowed(simulation: Simulation, outcomes: Outcomes, target: float, least: int) -> Outcomes:
+    """The outcomes of the first size to reach the target, once the size below it is known not to."""
+    design, short, best = simulation.design, 0, outcomes
+    while True:
+        reaching = np.flatnonzero(_powers(outcomes) >= target)
+        if reaching.size:
+            best = outcomes.at(reaching[0])
+        short = max([short, *outcomes.sizes[outcomes.sizes < best.sizes[0]]])
+        sizes = _spread(design, short, best.sizes[0] - design.step, least)
+        if not (sizes := sizes[(sizes > short) & (sizes < best.sizes[0])]).size:
+            return best
+        outcomes = simulation.outcomes(sizes)
+
+
+def _interval(curve: pd.DataFrame, n: int, target: float, trials: int, design: Design) -> tuple[int, int]:
+    """The sizes at which the curve is 1.96 standard errors from the target, as probit against √n."""
+    margin, edge = _Z_95 * math.sqrt(target * (1 - target) / trials), 0.5 / (trials + 1)
+    levels = ndtri(np.clip([target - margin, target, target + margin], edge, 1 - edge))
+    probits = ndtri(np.clip(np.fmax.accumulate(curve["power"].fillna(0).to_numpy()), edge, 1 - edge))
+    roots, critical = np.sqrt(curve["n"].to_numpy()), design.critical_value(design.alpha)
+    # Points that follow the normal approximation extend the curve to 0 and beyond its end.
+    beyond = max(probits[-1], levels[-1]) + 1
+    probits = np.array([min(-critical, probits[0]), *probits, beyond])
+    roots = np.array([0, *roots, roots[-1] * (beyond + critical) / max(probits[-2] + critical, 0.1)])
+    low, middle, high = np.interp(levels, probits, roots) ** 2
+    down, up = (math.ceil(gap / design.step) * design.step for gap in (middle - low, high - middle))
+    return max(n - down, min(n, design.step)), n + up
+
+
+def sample_size(
+    control: Any, treated: Any, *, power: float = 0.9, max_n: int = 10_000_000, **options: Unpack[Options]
+) -> SampleSize:
+    """The smallest total to enrol whose simulated power reaches `power`. The options are those of `power`.
+
+    The total is even for equal arms, a multiple of 3 for `allocation=2`, and so on.
+
+    >>> control = DivideAndConquer(window=30, min_stay=4, p_death=0.02, extension=Poisson(mu=6.0))
+    >>> round(sample_size(control, control.shift({"extension.mu": -0.2}), power=0.8, seed=1).n, -1)
+    170
+    """
+    design, run = checked_options(options)
+    target = number_between("power", power, design.alpha, 1)
+    least, largest = 2, whole_number("max_n", max_n, max(design.step, 2), MAX_PATIENTS)
+    if isinstance(design.interim, Reestimation):
+        least, largest = int(design.interim.min_n or 2), min(largest, int(design.interim.max_n))
+    largest -= largest % design.step
+    simulation = Simulation.start(design, Scenarios.of_pair(design, control, treated), run, target, largest)
+    outcomes = _covering(simulation, target, least, largest)
+    best = _narrowed(simulation, outcomes, target, least)
+    coarse, row, n = power_table(outcomes, design, run), power_table(best, design, run), int(best.sizes[0])
+    curve = pd.concat([row, coarse]).drop_duplicates("n").sort_values("n", ignore_index=True)
+    curve.attrs = coarse.attrs
+    n_control, n_treated = design.arm_sizes(n).tolist()
+    lower, upper = _interval(coarse, n, target, run.trials, design)
+    rates = {name: float(row.at[0, name]) for name in ("power", "power_se", "type1_error", "type1_error_se")}
+    return SampleSize(
+        n, n_control, n_treated, lower, upper, target, **rates,
+        trials=run.trials, seed=run.seed, warnings=row.attrs["warnings"], curve=curve,
+    )  # fmt: skip
