@@ -1,7 +1,8 @@
 """From fitted coefficients and a table of patients to the model of those patients."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dahjax.fitting.design import Design, ranked_labels
 from dahjax.fitting.outcomes import LINK_COLUMNS, min_stays, uses_extension, with_extension
 from dahjax.fitting.parts import PartFit, predictors
 from dahjax.fitting.problem import distinct_rows
+from dahjax.fitting.random_effects.clustering import FACTOR, Clustering
 from dahjax.models.base import PartsModel
 from dahjax.models.by_extension import ByExtension
 from dahjax.models.comparators import Flipped, ZeroAdjusted
@@ -34,6 +36,7 @@ class Assembly:
     window: int
     min_stay: int | str
     parts: Mapping[str, PartFit]
+    clustering: Clustering | None = None
     # Covariates that a part sees in place of the patients' own, to treat one part at a time.
     fixed_by_part: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
 
@@ -45,6 +48,28 @@ class Assembly:
         return list(dict.fromkeys(names + [self.min_stay] * isinstance(self.min_stay, str)))  # type: ignore[list-item]
 
     @property
+    def recorded(self) -> list[str]:
+        """The covariates and any grouping column."""
+        return list(dict.fromkeys(self.covariates + ([self.clustering.group] if self.clustering else [])))
+
+    def inputs(self, table: pd.DataFrame) -> list[str]:
+        """The covariates, and the random effects if `table` has been given values for them."""
+        effects = self.clustering.columns if self.clustering else []
+        return self.covariates + [name for name in effects if name in table]
+
+    def within_clusters(self, table: pd.DataFrame, named: Container[Any]) -> pd.DataFrame:
+        """`table` with its own clusters' fitted effects, if the grouping column is among those `named`."""
+        return (
+            self.clustering.at_modes(table) if self.clustering and self.clustering.group in named else table
+        )
+
+    def over_effects(self, table: pd.DataFrame, *, together: bool = True) -> tuple[pd.DataFrame, np.ndarray]:
+        """Each row repeated over the nodes of random effects that have no values, and the nodes' weights."""
+        if self.clustering is None or self.clustering.columns[0] in table:
+            return table, np.ones(1)
+        return self.clustering.over_nodes(table, together=together)
+
+    @property
     def extensions(self) -> np.ndarray | None:
         """The extensions after which care may differ, or None if it does not depend on the stay."""
         designs = self.parts["care"]._designs.values() if "care" in self.parts else ()
@@ -53,12 +78,12 @@ class Assembly:
             return np.arange(self.window + 1 - (0 if isinstance(self.min_stay, str) else self.min_stay))
         return np.arange(2) if "extended" in columns else None
 
-    def matrix(self, part: str, design: Design, table: pd.DataFrame) -> np.ndarray:
+    def matrix(self, part: str, design: Design, table: pd.DataFrame, *, varies: bool = False) -> np.ndarray:
         """(patients, extensions, coefficients), without the leading axes along which nothing varies."""
         columns = design.formula.columns
         # The protocol stay's predictors are combined into one table, so they need one shape.
         peers = self.parts[part]._designs.values() if part == "protocol" else [design]
-        varies = any(set(peer.formula.columns) - set(LINK_COLUMNS) for peer in peers)
+        varies |= any(peer.formula.random or set(peer.formula.columns) - set(LINK_COLUMNS) for peer in peers)
         table = (table if varies else table.iloc[:1]).assign(**self.fixed_by_part.get(part, {}))
         extensions = self.extensions if part == "care" else None
         if extensions is None:
@@ -77,6 +102,11 @@ class Assembly:
         for name, part in self.parts.items():
             matrices = {each: self.matrix(name, design, table) for each, design in part._designs.items()}
             etas[name] = predictors(matrices, part._estimates if estimates is None else estimates[name])
+            if self.clustering:
+                factor = self.clustering.factor if estimates is None else estimates[FACTOR]
+                terms = partial(self.matrix, name, table=table, varies=True)
+                for each, offset in self.clustering.offsets(name, table, terms, factor).items():
+                    etas[name][each] = etas[name][each] + offset
         return etas
 
     def model(self, table: pd.DataFrame, etas: Etas | None = None) -> PartsModel:

@@ -61,7 +61,9 @@ def refit_bootstrap(
     stacked = [
         np.broadcast_to(leaf, (replicates, *np.shape(one))) for leaf, one in zip(leaves, single, strict=True)
     ]
-    return structure.unflatten(stacked), np.all([converged for _, converged in refits.values()], axis=0)
+    return jax.tree.unflatten(structure, stacked), np.all(
+        [converged for _, converged in refits.values()], axis=0
+    )
 
 
 def _tally(codes: np.ndarray, size: int) -> np.ndarray:

@@ -9,7 +9,7 @@ _EXPLANATIONS = {
     BOUNDARY: "at a boundary: the likelihood rises all the way to the edge of the parameter's range",
     SEPARATION: "infinite through separation: the covariates predict some patients' outcomes perfectly",
     UNIDENTIFIED: "not determined by the data: other values fit as well",
-    ALIASED: "aliased: constant, or a combination of earlier columns, in this part's patients, and taken as 0",
+    ALIASED: "aliased: constant, or a combination of earlier columns, in this part's patients, so taken as 0",
 }
 
 
@@ -19,10 +19,15 @@ def cautions(parts: Mapping[str, PartFit]) -> Iterator[str]:
     for part in parts.values():
         if not part.converged:
             yield (
-                f"The {part.name} part did not converge ({part.status}) on {counted(part.patients, 'patient')}. "
-                "Try fewer terms or a simpler family."
+                f"The {part.name} part did not converge ({part.status}) on "
+                f"{counted(part.patients, 'patient')}. Try fewer terms or a simpler family."
             )
             continue
+        if part.several_maxima:
+            yield (
+                f"The likelihood of the {part.name} part has several maxima. This is the highest found, but "
+                "the data support other estimates nearly as well. Try fewer terms."
+            )
         for note, explanation in _EXPLANATIONS.items():
             noted = [label for label, each in zip(labels_of(part), part._notes, strict=True) if each == note]
             if noted:

@@ -16,7 +16,9 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def marked(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(jax.jit(function)(*arguments))
-        return structure.unflatten(set_xla_metadata(leaves, xla_cpu_small_call="true", inlineable="false"))
+        return jax.tree.unflatten(
+            structure, set_xla_metadata(leaves, xla_cpu_small_call="true", inlineable="false")
+        )
 
     return marked
 

@@ -41,8 +41,8 @@ class Coding:
         levels = [level for level in map(label_of, order) if level in seen]
         if len(levels) > MAX_COLUMNS:
             raise InputError(
-                f"{expression.label} has {len(levels):,} levels, above the limit of {MAX_COLUMNS}. If it holds "
-                "numbers, make it numeric; if clusters, use a random effect."
+                f"{expression.label} has {len(levels):,} levels, above the limit of {MAX_COLUMNS}. If it "
+                "holds numbers, make it numeric; if clusters, use a random effect."
             )
         if expression.reference is not None:
             reference = label_of(expression.reference)

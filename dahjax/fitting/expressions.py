@@ -99,7 +99,7 @@ class Expression:
                 return np.asarray(_evaluate(self.tree, table, state))
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise InputError(
-                f"{self.label} cannot be computed: {error}. Check its options, and that its columns hold numbers."
+                f"{self.label} cannot be computed: {error}. Check its options, and that it is given numbers."
             ) from error
 
 
@@ -122,8 +122,8 @@ def parse_expression(source: str) -> Expression:
 def _refusal(source: str) -> InputError:
     names = ", ".join([*_ELEMENTWISE, *_STATEFUL, *_CATEGORICAL])
     return InputError(
-        f"{source!r} is not allowed in a formula. Use column names (in backticks if they are unusual), numbers, "
-        f"arithmetic, comparisons and the transforms {names}."
+        f"{source!r} is not allowed in a formula. Use column names (in backticks if they are unusual), "
+        f"numbers, arithmetic, comparisons and the transforms {names}."
     )
 
 

@@ -16,6 +16,9 @@ from dahjax.fitting.cautions import cautions
 from dahjax.fitting.compiling import default_device
 from dahjax.fitting.outcomes import Outcome, min_stays
 from dahjax.fitting.parts import PartFit, fit_part
+from dahjax.fitting.random_effects.clustering import Clustering
+from dahjax.fitting.random_effects.estimation import with_random_effects
+from dahjax.fitting.random_effects.reporting import cluster_cautions
 from dahjax.fitting.responses import Response
 from dahjax.fitting.result import Fit
 from dahjax.fitting.specification import (
@@ -51,19 +54,23 @@ def fit(
     extension: Part = _PAPER_EXTENSION,
     care: Part | Default | None = Default.IF_RECORDED,
     protocol: Part | None = None,
+    correlated: bool = False,
 ) -> Fit:
     """Fit the Divide & Conquer model to `pilot`, which has `died`, `initial_stay` and perhaps `care_days`.
 
     `death` is the formula of a logistic regression. The other parts are fitted to survivors: by default the
     paper's families without covariates, ZIPIG for the extension and ZABB for care. `care=None` leaves care
     out. `min_stay` is a number of days or the name of a column; shorter stays need a `protocol` part.
+
+    Any formula may have a random term such as `(1 | hospital)`. Those of different formulas are independent
+    unless `correlated`.
     """
     cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=protocol is not None)
     if care is Default.IF_RECORDED:
         care = Part("ZABB") if "care_days" in cohort.pilot else None
     optional = {"protocol": protocol, "extension": checked_part("extension", extension), "care": care}
     parts = {name: checked_part(name, part) for name, part in optional.items() if part is not None}
-    return cohort.fit(DIVIDE_AND_CONQUER, {"death": Part("BI", mu=death)} | parts)
+    return cohort.fit(DIVIDE_AND_CONQUER, {"death": Part("BI", mu=death)} | parts, correlated=correlated)
 
 
 def fit_comparator(
@@ -76,6 +83,7 @@ def fit_comparator(
     mu: str | None = None,
     sigma: str | None = None,
     p_zero: str | None = None,
+    correlated: bool = False,
 ) -> Fit:
     """Fit one of COMPARATORS, with a formula for any of its parameters.
 
@@ -87,7 +95,7 @@ def fit_comparator(
         parts = {"death": Part("BI", mu=death)} | parts
     elif death is not None:
         raise InputError(f"{model} has no death part: deaths are among its zeros. Give p_zero instead.")
-    return Cohort.checked(pilot, window, min_stay).fit(model, parts)
+    return Cohort.checked(pilot, window, min_stay).fit(model, parts, correlated=correlated)
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -126,16 +134,20 @@ class Cohort:
     def response(self, outcome: Outcome, code: str) -> Response:
         return response_of(outcome, code, int(min_stays(self.pilot, self.min_stay).max()))
 
-    def fit(self, name: str, parts: Mapping[str, Part]) -> Fit:
+    def fit(self, name: str, parts: Mapping[str, Part], *, correlated: bool = False) -> Fit:
         def fit_one(part: str) -> PartFit:
             outcome = self.outcome(part)
             response = self.response(outcome, parts[part].family)
             return fit_part(outcome, response, formulas_of(parts[part], response))
 
-        return self.result(name, in_threads(fit_one, parts))
+        without = dict(zip(parts, in_threads(fit_one, parts), strict=True))
+        fitted, clustering = with_random_effects(without, self.outcome, correlated=correlated)
+        return self.result(name, fitted.values(), clustering)
 
-    def result(self, name: str, fitted: Iterable[PartFit]) -> Fit:
+    def result(self, name: str, fitted: Iterable[PartFit], clustering: Clustering | None = None) -> Fit:
         parts = {part.name: part for part in fitted}
-        warnings = (*self.pilot.attrs.get("notes", ()), *cautions(parts))
+        warnings = (*self.pilot.attrs.get("notes", ()), *cautions(parts), *cluster_cautions(clustering))
         columns = tuple(column for column in self.pilot.columns if isinstance(column, str))
-        return Fit(name, warnings, Assembly(self.window, self.min_stay, parts), self.pilot, columns)
+        return Fit(
+            name, warnings, Assembly(self.window, self.min_stay, parts, clustering), self.pilot, columns
+        )

@@ -18,8 +18,9 @@ def fitted_pilot(fit: Fit) -> pd.DataFrame:
 
 
 def patient_pmfs(fit: Fit) -> np.ndarray:
-    """(pilot rows, window + 1): each patient's DAH pmf, given their covariates."""
-    return pmfs_of(fit._usable(), fitted_pilot(fit))
+    """(pilot rows, window + 1): each patient's DAH pmf, given their covariates and their cluster's effects."""
+    assembly, pilot = fit._usable(), fitted_pilot(fit)
+    return pmfs_of(assembly, assembly.within_clusters(pilot, pilot.columns))
 
 
 def part_cdf_bounds(fit: Fit, part: str) -> pd.DataFrame:
@@ -29,6 +30,10 @@ def part_cdf_bounds(fit: Fit, part: str) -> pd.DataFrame:
     fitted = fit.parts[part]
     outcome = Outcome.of(part, fitted_pilot(fit), fit.window, fit.min_stay)
     etas = fitted._etas([design.matrix(outcome.table) for design in fitted._designs.values()])
+    if clustering := fit._assembly.clustering:
+        table = clustering.at_modes(outcome.table)
+        for name, offset in clustering.offsets(part, table, outcome.matrix, clustering.factor).items():
+            etas[name] += offset
     distribution = fitted._response.build(etas)
     if part == "death":
         lower, upper = (1 - distribution) * outcome.y, 1 - distribution * (1 - outcome.y)

@@ -49,6 +49,10 @@ def likelihood_ratio_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
             f"The first fit has {small.n_parameters} parameters and the second {large.n_parameters}. "
             "Give the smaller first. Compare fits that are not nested by their gaic()."
         )
+    if _is_correlated(small) and not _is_correlated(large):
+        raise InputError(
+            "Only the first fit has correlated=True, so it is no special case of the second. Give both."
+        )
     edges = sum(_edges(small, large, name) for name in small.parts)
     statistic = 2 * (large.log_likelihood - small.log_likelihood)
     if statistic < -0.01:
@@ -67,6 +71,10 @@ def likelihood_ratio_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     return LikelihoodRatioTest(statistic, df, float(p_value), tuple(warnings))
 
 
+def _is_correlated(fit: Fit) -> bool:
+    return fit._assembly.clustering is not None and fit._assembly.clustering.correlated
+
+
 def _require_same_data(small: Fit, large: Fit) -> None:
     for fit in (small, large):
         if not isinstance(fit, Fit):
@@ -74,6 +82,7 @@ def _require_same_data(small: Fit, large: Fit) -> None:
         fit._usable()
     first, second = fitted_pilot(small), fitted_pilot(large)
     columns = [*OUTCOME_COLUMNS, *[small.min_stay] * isinstance(small.min_stay, str)]
+    columns += [small._assembly.clustering.group] if small._assembly.clustering else []
     same_outcomes = all(np.array_equal(first.get(name), second.get(name)) for name in columns)
     if (small.window, small.min_stay) != (large.window, large.min_stay) or not same_outcomes:
         raise InputError("The fits differ in their patients, window or min_stay. Give both the same.")

@@ -73,6 +73,7 @@ class _Part(Saved):
     estimates: list[float]
     covariance: list[list[float]]
     notes: tuple[Literal["", "aliased", "boundary", "separation", "unidentified"], ...]
+    several_maxima: bool
 
     def _response(self, name: str) -> Response:
         if name != "protocol":
@@ -93,7 +94,7 @@ class _Part(Saved):
         _require(bool((np.diag(covariance) >= 0).all()), f"{name} has a negative variance")
         # The order in the file is that of the estimates.
         _require(tuple(designs) == response.parameters, f"the parameters of {name} are out of order")
-        fitted = (response, designs, estimates, covariance, self.notes)
+        fitted = (response, designs, estimates, covariance, self.notes, self.several_maxima)
         return PartFit(name, "converged", self.log_likelihood, self.patients, *fitted)
 
 
@@ -158,8 +159,8 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
         raise InputError(f"{path} is not a saved fit. Give a whole JSON file written by Fit.save.")
     if document.get("version") != VERSION:
         raise InputError(
-            f"{path} is a fit in version {document.get('version')!r:.20} of the format, and this dahjax reads "
-            f"version {VERSION}. Upgrade dahjax."
+            f"{path} is a fit in version {document.get('version')!r:.20} of the format, and this dahjax "
+            f"reads version {VERSION}. Upgrade dahjax."
         )
     try:
         return _Fit.model_validate(document).restored()

@@ -33,6 +33,8 @@ class PartFit:
     _estimates: np.ndarray
     _covariance: np.ndarray
     _notes: tuple[str, ...]
+    _n_variances: int = 0
+    several_maxima: bool = False
 
     @property
     def family(self) -> str:
@@ -48,8 +50,8 @@ class PartFit:
 
     @property
     def n_parameters(self) -> int:
-        """The number of coefficients, without aliased ones."""
-        return sum(note != ALIASED for note in self._notes)
+        """The number of coefficients, without aliased ones, and of its random effects' SDs and correlations."""
+        return sum(note != ALIASED for note in self._notes) + self._n_variances
 
     def gaic(self, penalty: float = 2) -> float:
         """−2·log-likelihood + `penalty`·coefficients. A penalty of 2 gives the AIC, and log(n) the BIC."""
@@ -151,6 +153,7 @@ def describe(
         problem.transform @ solution.point,
         covariance,
         tuple(notes.tolist()),
+        solution.several_maxima,
     )
 
 

@@ -45,9 +45,10 @@ def checked_patients(table: Any, columns: Sequence[str]) -> pd.DataFrame:
 
 def average_model(assembly: Assembly, table: pd.DataFrame) -> Model:
     """The model of a patient drawn at random from `table`."""
-    distinct, inverse = patterns(table, assembly.covariates)
-    components = assembly.model(distinct)
-    return Mixture(components, np.bincount(inverse) / len(table)) if assembly.covariates else components
+    distinct, inverse = patterns(table, assembly.inputs(table))
+    members, weights = assembly.over_effects(distinct)
+    components, shares = assembly.model(members), np.bincount(inverse) / len(table)
+    return Mixture(components, np.outer(shares, weights).ravel()) if assembly.recorded else components
 
 
 def strata_of(table: pd.DataFrame, by: str, fixed: Mapping[str, Any]) -> dict[Any, np.ndarray]:
@@ -74,11 +75,15 @@ def equal_chunks(rows: int, size: int) -> Iterator[np.ndarray]:
 
 def pmfs_of(assembly: Assembly, table: pd.DataFrame) -> np.ndarray:
     """(rows of `table`, window + 1): each patient's pmf."""
-    distinct, inverse = patterns(table, assembly.covariates)
+    distinct, inverse = patterns(table, assembly.inputs(table))
     pmfs = np.empty((len(distinct), assembly.window + 1))
+    nodes = len(assembly.over_effects(distinct.iloc[:1])[1])
     with jax.enable_x64():
-        for chunk in equal_chunks(len(distinct), min(len(distinct), _PATIENTS_AT_ONCE)):
-            pmfs[chunk] = assembly.model(distinct.iloc[chunk]).pmf()
+        for chunk in equal_chunks(len(distinct), min(len(distinct), max(_PATIENTS_AT_ONCE // nodes, 1))):
+            members, weights = assembly.over_effects(distinct.iloc[chunk], together=False)
+            pmfs[chunk] = weights @ np.asarray(assembly.model(members).pmf()).reshape(
+                -1, nodes, pmfs.shape[1]
+            )
     return pmfs[inverse]
 
 

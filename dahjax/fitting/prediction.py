@@ -21,6 +21,7 @@ _DRAWN_AT_ONCE = 2048
 def predict(assembly: Assembly, table: pd.DataFrame, kind: str) -> pd.DataFrame:
     if kind not in _KINDS:
         raise InputError(f"There is no kind of prediction {kind!r}. {suggest(kind, _KINDS)}")
+    table = assembly.within_clusters(table, table.columns)
     if kind == "parameters":
         return pd.DataFrame(_parameters(assembly, table), index=table.index)
     pmfs = pmfs_of(assembly, table)
@@ -32,7 +33,9 @@ def predict(assembly: Assembly, table: pd.DataFrame, kind: str) -> pd.DataFrame:
 
 
 def _parameters(assembly: Assembly, table: pd.DataFrame) -> dict[str, np.ndarray]:
-    distinct, row = patterns(table, assembly.covariates)
+    if assembly.clustering and assembly.clustering.group not in table:
+        table = assembly.clustering.at_zero(table)
+    distinct, row = patterns(table, assembly.inputs(table))
     columns = {}
     for name, etas in assembly.etas(distinct).items():
         if name == "care" and assembly.extensions is not None:

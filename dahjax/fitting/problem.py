@@ -13,7 +13,10 @@ _ALIASED = 1e-10
 _INTERIOR = 5.0
 _SAME_MAXIMUM = 1e-4
 _FLAT = 1e-4
-_SCATTERED_ROUNDS = 4
+_SCATTERED_ROUNDS, _PATIENCE = 12, 3
+_SCATTER = np.linspace(0.25, 2, BATCH)
+_RIVAL = (1e-3, 2)  # How far below the best log-likelihood another maximum is distinct, and yet plausible.
+_AMPLE = 50  # Patients a coefficient.
 
 
 class Solution(NamedTuple):
@@ -23,6 +26,7 @@ class Solution(NamedTuple):
     log_likelihood: float
     hessian: np.ndarray
     status: int
+    several_maxima: bool = False
 
 
 def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -37,7 +41,7 @@ def distinct_rows(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def orthonormalising(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """T such that `matrix @ T` has orthogonal columns of unit mean square. An aliased column's row is zero."""
+    """T such that `matrix @ T` has orthogonal columns of unit mean square. An aliased column's row is 0."""
     scaled = matrix * np.sqrt(weights / max(weights.sum(), 1))[:, None]
     norms = np.linalg.norm(scaled, axis=0)
     kept = np.flatnonzero(norms > 0)
@@ -117,23 +121,30 @@ class Problem:
 
     def solve(self, *extra_starts: np.ndarray) -> Solution:
         """The best of several starts, and of scattered ones too if there is any sign of a second maximum."""
-        found = self.solutions(np.vstack([self.default_starts(), *extra_starts]))
+        starts = self.default_starts()
+        found = self.solutions(np.vstack([starts, *extra_starts]))
         best = best_of(found)
         agreed = all(abs(each.log_likelihood - best.log_likelihood) < _SAME_MAXIMUM for each in found)
         if self.response.concave or (agreed and best.status == CONVERGED and self._is_well_determined(best)):
             return best
-        random = np.random.default_rng(0)
+        random, fruitless = np.random.default_rng(0), 0
         for _ in range(_SCATTERED_ROUNDS):
-            centre = self.start_near(self.etas(best.point))
-            scatter = random.normal(size=(BATCH, len(centre))) * np.linspace(0, 2, BATCH)[:, None]
-            previous, best = best, best_of([best, *self.solutions(centre + scatter)])
-            if best.log_likelihood < previous.log_likelihood + _SAME_MAXIMUM:
+            centres = np.tile([self.start_near(self.etas(best.point)), starts[0]], (BATCH // 2, 1))
+            found += self.solutions(centres + random.normal(size=centres.shape) * _SCATTER[:, None])
+            previous, best = best, best_of(found)
+            fruitless = (fruitless + 1) * (best.log_likelihood < previous.log_likelihood + _SAME_MAXIMUM)
+            rivalled = any(
+                _RIVAL[0] < best.log_likelihood - each.log_likelihood < _RIVAL[1] for each in found
+            )
+            if fruitless >= (_PATIENCE if rivalled else 1):
                 break
-        return best
+        return best._replace(several_maxima=rivalled)
 
     def _is_well_determined(self, solution: Solution) -> bool:
-        curvature = np.linalg.eigvalsh(solution.hessian)
-        return len(curvature) <= len(self.bases) or bool(curvature[0] > 1)
+        """With many patients, a constant parameter on its boundary is no sign of trouble."""
+        size, constants = len(solution.point), sum(basis.shape[1] <= 1 for basis in self.bases)
+        weak = np.sum(np.linalg.eigvalsh(solution.hessian) < 1)
+        return constants == len(self.bases) or weak <= constants * (self.weights.sum() > _AMPLE * size)
 
     def flat_directions(self, solution: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Hessian's eigenvalues and vectors, and which have no information.

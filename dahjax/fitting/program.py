@@ -6,9 +6,9 @@ few sizes and loops stop at the true counts, so padding costs no arithmetic and 
 """
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -74,8 +74,13 @@ def _row_by_row(
 ) -> tuple[Array, Array, Array]:
     """The same in scalar code, where each row's recurrence stops at its own day."""
     rows = (etas.T[:, :, None], y[:, None], limit[:, None])
-    results = jax.lax.map(lambda row: row_derivatives(kernel, *row, variant), rows)
+    results = jax.lax.map(lambda row: row_derivatives(kernel, row[0], row[1], row[2], variant), rows)
     return jax.tree.map(lambda result: result[:, 0], results)
+
+
+def derivatives_for(kernel: Kernel, on_cpu: bool) -> Callable[..., tuple[Array, Array, Array]]:
+    """`row_derivatives` of `kernel`, in the form that suits the device."""
+    return as_one_kernel(partial(_row_by_row, kernel)) if on_cpu else partial(row_derivatives, kernel)
 
 
 def _derivatives(
@@ -109,7 +114,7 @@ def fit_batch(
 
     They run in turn: under `vmap` all would wait for the slowest, which is often ten times the median.
     """
-    of_rows = as_one_kernel(partial(_row_by_row, kernel)) if on_cpu else partial(row_derivatives, kernel)
+    of_rows = derivatives_for(kernel, on_cpu)
 
     def fit_one(member: Array, results: Minimum) -> Minimum:
         result = minimise(partial(_derivatives, of_rows, data, weights[member]), starts[member])
@@ -121,8 +126,19 @@ def fit_batch(
     return jax.lax.fori_loop(0, count, fit_one, Minimum(starts, values, hessians, counters, counters))
 
 
-_compiling: dict[Hashable, threading.Lock] = {}
-_compiled: dict[Hashable, jax.stages.Compiled] = {}
+_compiling: dict[tuple, threading.Lock] = {}
+_compiled: dict[tuple, jax.stages.Compiled] = {}
+
+
+def call_compiled(program: Any, kernel: Kernel, *arguments: Any) -> Any:
+    """`program(kernel, on_cpu, *arguments)` in float64, compiled once for each kernel, shape and device."""
+    key = (program, kernel, *map(np.shape, jax.tree.leaves(arguments)), default_device())
+    with jax.enable_x64():
+        # A second thread that needs the same program waits for it and does not compile its own.
+        with _compiling.setdefault(key, threading.Lock()):
+            if key not in _compiled:
+                _compiled[key] = compile_quickly(program.lower(kernel, runs_on_cpu(), *arguments))
+        return _compiled[key](*arguments)
 
 
 def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarray) -> Minimum:
@@ -133,12 +149,6 @@ def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarra
     padded_weights[:count, : weights.shape[1]] = weights
     padded_starts[:count, :used] = starts
     arguments = (data, padded_weights.reshape(BATCH, blocks, block), padded_starts, np.int32(count))
-    program = (kernel, blocks, block, width, np.shape(data.variant), default_device())
-    with jax.enable_x64():
-        # A second thread that needs the same program waits for it and does not compile its own.
-        with _compiling.setdefault(program, threading.Lock()):
-            if program not in _compiled:
-                _compiled[program] = compile_quickly(fit_batch.lower(kernel, runs_on_cpu(), *arguments))
-        results = _compiled[program](*arguments)
-        point, value, hessian, status, iterations = (np.asarray(each)[:count] for each in results)
+    results = call_compiled(fit_batch, kernel, *arguments)
+    point, value, hessian, status, iterations = (np.asarray(each)[:count] for each in results)
     return Minimum(point[:, :used], value, hessian[:, :used, :used], status, iterations)  # type: ignore[arg-type]

@@ -84,7 +84,9 @@ class ProtocolStay:
     def build(self, etas: Mapping[str, Any]) -> Categorical:
         if not self.parameters:
             return Categorical(np.eye(self.days[0] + 1)[-1])
-        chances = _probabilities(self.code, np.stack(np.broadcast_arrays(*map(etas.get, self.parameters))))
+        chances = _probabilities(
+            self.code, np.stack(np.broadcast_arrays(*map(etas.__getitem__, self.parameters)))
+        )
         table = np.zeros((*chances.shape[1:], self.days[-1] + 1))
         table[..., list(self.days)] = np.moveaxis(chances, 0, -1)
         return Categorical(table)

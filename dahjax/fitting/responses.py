@@ -24,7 +24,7 @@ ETA_BOUND = 30.0
 _WRAPPERS = (None, ZeroInflated, Hurdle)
 _SLOTS = {"mu": 0, "p_death": 0, "sigma": 1, "p_zero": 2}
 # These are their wider family with no dispersion, to the last digit, and so need no program of their own.
-_WIDER = {Poisson: NegativeBinomial, Binomial: BetaBinomial}
+_WIDER: dict[type[Distribution], type[Distribution]] = {Poisson: NegativeBinomial, Binomial: BetaBinomial}
 _NO_DISPERSION = 1e-30
 
 

@@ -22,6 +22,7 @@ from dahjax.fitting.population import (
 )
 from dahjax.fitting.prediction import draw_outcomes, predict
 from dahjax.fitting.printing import Printable, Summary, coefficient_blocks, part_table
+from dahjax.fitting.random_effects.reporting import mode_table, random_effect_blocks, variance_table
 from dahjax.fitting.saving import to_json
 from dahjax.fitting.treatment import TreatmentEffect, treatment_effect
 from dahjax.limits import MAX_ROWS, checked_seed, number_between, whole_number
@@ -61,11 +62,15 @@ class Fit(Printable):
 
     @property
     def log_likelihood(self) -> float:
-        return sum(part.log_likelihood for part in self.parts.values())
+        clustering = self._assembly.clustering
+        return sum(part.log_likelihood for part in self.parts.values()) + (
+            clustering.gain if clustering else 0
+        )
 
     @property
     def n_parameters(self) -> int:
-        return sum(part.n_parameters for part in self.parts.values())
+        shared = self._assembly.clustering.n_parameters if self._assembly.clustering else 0
+        return sum(part.n_parameters for part in self.parts.values()) + shared
 
     @property
     def has_outcomes(self) -> bool:
@@ -81,20 +86,35 @@ class Fit(Printable):
         """Estimates on the link scale with Wald inference, and a `note` on any that has none."""
         return self._coefficients(0.95)
 
+    @property
+    def random_effects(self) -> pd.DataFrame | None:
+        """The SDs and correlations of the random effects, with 95% intervals. None if there are none."""
+        return variance_table(self._assembly.clustering) if self._assembly.clustering else None
+
+    @property
+    def cluster_effects(self) -> pd.DataFrame | None:
+        """Each cluster's random effects on the link scale: their conditional modes, and SDs about those."""
+        return mode_table(self._assembly.clustering) if self._assembly.clustering else None
+
     def summary(self, *, level: float = 0.95) -> Summary:
         """The printed table with intervals at `level`."""
         level = number_between("level", level, 0, 1)
         return Summary(self._coefficients(level), level, self._blocks(level))
 
     def model(self, /, **fixed: Any) -> Model:
-        """The model of a patient drawn at random from the pilot."""
-        return average_model(self._usable(), with_fixed(self._patients, fixed, self._columns))
+        """The model of a patient drawn at random from the pilot.
+
+        It averages over random effects, unless `fixed` names one of the pilot's clusters.
+        """
+        table = with_fixed(self._patients, fixed, self._columns)
+        return average_model(self._usable(), self._usable().within_clusters(table, fixed))
 
     def strata(self, by: str, /, **fixed: Any) -> Strata:
         """A model for each value of the column `by`, with its share of the pilot's patients."""
         require_covariate(by, self._columns)
         table = with_fixed(self._patients, fixed, self._columns)
         members = strata_of(table, by, fixed)
+        table = self._usable().within_clusters(table, [by, *fixed])
         models = {label: average_model(self._usable(), table.iloc[rows]) for label, rows in members.items()}
         return Strata(models, shares=[len(rows) for rows in members.values()])
 
@@ -111,16 +131,22 @@ class Fit(Printable):
         )
 
     def simulate(self, patients: int | pd.DataFrame, /, *, seed: int = 0, **fixed: Any) -> pd.DataFrame:
-        """Simulated outcomes for a table of patients, or for a number drawn from the pilot's covariates."""
+        """Simulated outcomes for a table of patients, or for a number drawn from the pilot's covariates.
+
+        Random effects are drawn afresh, once a cluster, unless `fixed` names one of the pilot's clusters.
+        """
         assembly, seed = self._usable(), checked_seed(seed)
         random = np.random.default_rng(seed)
         if not isinstance(patients, pd.DataFrame):
             size = whole_number("The number of patients", patients, 1, MAX_ROWS)
-            distinct, inverse = patterns(self._patients, assembly.covariates)
+            distinct, inverse = patterns(self._patients, assembly.recorded)
             drawn = random.choice(len(distinct), size, p=np.bincount(inverse) / len(inverse))
             patients = distinct.iloc[drawn].reset_index(drop=True)
         table = self._table(patients, fixed)
-        outcomes = draw_outcomes(assembly, table, seed)
+        complete = assembly.within_clusters(table, fixed)
+        if assembly.clustering and assembly.clustering.group not in fixed:
+            complete = assembly.clustering.drawn(table, random)
+        outcomes = draw_outcomes(assembly, complete, seed)
         cohort = table.drop(columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS], errors="ignore").assign(**outcomes)
         cohort.attrs = {}
         return cohort
@@ -163,6 +189,7 @@ class Fit(Printable):
             f"Fit of {self.name} to {counted(len(self._patients), 'patient')}: "
             f"window {counted(self.window, 'day')}, minimum stay {stay}",
             *coefficient_blocks(self.parts, self._coefficients(level or 0.95), level),
+            *random_effect_blocks(self._assembly.clustering),
             part_table(self.parts),
             f"Log-likelihood {self.log_likelihood:.3f} with {counted(self.n_parameters, 'parameter')}, "
             f"AIC {self.gaic():.3f}",

@@ -10,6 +10,7 @@ from dahjax.fitting.assembly import patterns
 from dahjax.fitting.design import Design, label_of
 from dahjax.fitting.parts import PartFit
 from dahjax.fitting.protocol import ProtocolStay
+from dahjax.fitting.random_effects.saving import saved_clustering
 from dahjax.version import __version__
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ FORMAT, VERSION = "dahjax fit", 1
 
 def to_json(fit: "Fit") -> str:
     assembly = fit._usable()
-    distinct, inverse = patterns(fit._patients, assembly.covariates)
+    distinct, inverse = patterns(fit._patients, assembly.recorded)
     # Notes on the data stay behind, since they may quote a patient's stay.
     notes = fit._patients.attrs.get("notes", ())
     path = fit.selection
@@ -38,6 +39,12 @@ def to_json(fit: "Fit") -> str:
         "counts": np.bincount(inverse).tolist(),
         "selection": None if path is None else path.replace({np.nan: None}).to_dict("records"),
     }
+    if clustering := assembly.clustering:
+        designs = {
+            part: {name: saved_design(design) for name, design in own.items()}
+            for part, own in clustering.designs.items()
+        }
+        document["random_effects"] = {"designs": designs, **saved_clustering(clustering)}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
@@ -51,6 +58,7 @@ def _part(part: PartFit) -> dict[str, Any]:
         "estimates": part._estimates.tolist(),
         "covariance": part._covariance.tolist(),
         "notes": part._notes,
+        "several_maxima": part.several_maxima,
     }
 
 

@@ -18,6 +18,7 @@ from dahjax.fitting.design import label_of
 from dahjax.fitting.parts import ALIASED, PartFit
 from dahjax.fitting.population import average_model, quantiles_of, with_fixed
 from dahjax.fitting.printing import Printable
+from dahjax.fitting.random_effects.clustering import Clustering
 
 _STEP = 1e-4  # Standard errors, in the difference that gives a pmf's slope.
 _MEDIAN_DRAWS = 10_000
@@ -99,7 +100,12 @@ def _arms(patients: pd.DataFrame, column: str, control: Any, treated: Any) -> tu
 
 def _nudged(assembly: Assembly) -> Iterator[Assembly]:
     """The fit moved a little along each independent direction in which its estimates are uncertain."""
+    clustering = assembly.clustering
+    if clustering:
+        yield from _nudged_with_effects(assembly, clustering)
     for name, part in assembly.parts.items():
+        if clustering and name in clustering.designs:
+            continue
         # Correlations keep their digits whatever the covariates' units.
         errors = np.sqrt(np.diag(part._covariance))
         errors = np.where(errors > 0, errors, 1)
@@ -108,6 +114,19 @@ def _nudged(assembly: Assembly) -> Iterator[Assembly]:
             if variance > 0:
                 estimates = part._estimates + _STEP * np.sqrt(variance) * errors * axis
                 yield replace(assembly, parts={**assembly.parts, name: replace(part, _estimates=estimates)})
+
+
+def _nudged_with_effects(assembly: Assembly, clustering: Clustering) -> Iterator[Assembly]:
+    """The parts that have random effects move together with the effects' covariance."""
+    parts = [assembly.parts[name] for name in clustering.designs]
+    for direction in _STEP * clustering.directions:
+        *moves, of_factor = np.split(direction, np.cumsum([len(part._estimates) for part in parts]))
+        pairs = zip(parts, moves, strict=True)
+        moved = {part.name: replace(part, _estimates=part._estimates + move) for part, move in pairs}
+        factor = clustering.factor + of_factor.reshape(clustering.factor.shape)
+        yield replace(
+            assembly, parts={**assembly.parts, **moved}, clustering=replace(clustering, factor=factor)
+        )
 
 
 def _shapley(means: dict[frozenset[str], float], part: str, players: int) -> float:
