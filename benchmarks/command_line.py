@@ -1,0 +1,65 @@
+"""Whole commands in new processes: time and peak memory, cold and from the compilation cache.
+
+Usage: python -m benchmarks.command_line [EXAMPLE ...]
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.timing import peak_memory_and_time, print_hardware
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+_CACHED_RUNS = 3
+
+
+def measure(arguments: list[str], cache: Path) -> tuple[float, float]:
+    environment = {"DAHJAX_CACHE_DIR": str(cache), "DAHJAX_NO_CACHE": "", "JAX_COMPILATION_CACHE_DIR": ""}
+    return peak_memory_and_time(
+        f"import dahjax.cli; raise SystemExit(dahjax.cli.main({arguments!r}))", environment
+    )
+
+
+def entries(cache: Path) -> dict[str, int]:
+    return {path.name: path.stat().st_mtime_ns for path in cache.glob("compiled/*-cache")}
+
+
+def show(name: str, run: str, megabytes: float, seconds: float, compiled: int | str = "") -> None:
+    print(f"{name:<18}{run:<18}{seconds:>7.2f}{megabytes:>10.0f}{compiled:>10}", flush=True)
+
+
+def time_example(name: str, folder: Path) -> None:
+    """JAX writes an entry for each program that it compiles, so new entries count the cache's misses."""
+    cache, out = folder / "cache", folder / "results"
+    arguments = ["design", str(EXAMPLES / f"{name}.toml"), "--out", str(out)]
+
+    def run(label: str, repeats: int = 1) -> bytes:
+        before = entries(cache)
+        megabytes, seconds = min(
+            (measure(arguments, cache) for _ in range(repeats)), key=lambda pair: pair[1]
+        )
+        show(name, label, megabytes, seconds, len(entries(cache).items() - before.items()))
+        return (out / "results.json").read_bytes()
+
+    results = {run("cold")}
+    if name == "notacs":
+        results.add(run(f"cached, best of {_CACHED_RUNS}", _CACHED_RUNS))
+        for path in cache.glob("compiled/*-cache"):
+            path.write_bytes(path.read_bytes()[:-9])
+        results.add(run("damaged cache"))
+    if len(results) > 1:
+        raise SystemExit("The cache changed the results.")
+
+
+def main() -> None:
+    print(f"{'command':<18}{'run':<18}{'seconds':>7}{'peak MB':>10}{'compiled':>10}")
+    with tempfile.TemporaryDirectory() as folder:
+        show("--help", "", *measure(["--help"], Path(folder)))
+        for name in sys.argv[1:] or ["notacs", "paper"]:
+            time_example(name, Path(folder) / name)
+    print()
+    print_hardware()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,29 @@
+"""The `dahjax` command. Nothing heavy is imported until a command has work to do."""
+
+import sys
+from collections.abc import Sequence
+
+from dahjax.cli.parser import command_parser
+from dahjax.errors import FitError, InputError
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 2 for bad input, 1 for a failed fit and 130 after Ctrl-C."""
+    parser = command_parser()
+    options = parser.parse_args(arguments)
+    if options.command is None:
+        parser.print_help()
+        return 0
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a label that the terminal cannot show must not end the run
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        print(options.run(options))
+    except (InputError, FitError) as error:
+        print(f"dahjax: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        advice = " Run the same command again to resume." if options.command == "design" else ""
+        print(f"dahjax: interrupted.{advice}", file=sys.stderr)
+        return 130
+    return 0

@@ -1,0 +1,112 @@
+"""All that the answer takes for granted, topic by topic."""
+
+from collections.abc import Iterator
+
+from dahjax.checks.comparison import MODEL_NAMES, stay_label
+from dahjax.data.findings import counted
+from dahjax.report import phrases
+from dahjax.report.phrases import Values, capital, level, percent
+from dahjax.report.wording import differences
+
+
+def assumptions(values: Values) -> Iterator[tuple[str, list[str]]]:
+    stay = stay_label(values["endpoint"]["min_stay"])
+    yield "Endpoint", [f"{capital(phrases.endpoint(values))}; {stay}. A death in that time scores 0."]
+    if "data" in values:
+        yield "Data", list(_data(values["data"]))
+    if "fit" in values:
+        yield "Model", [MODEL_NAMES[values["fit"]["model"]], *_parts(values["fit"])]
+    if "trial" in values:
+        yield "Control arm", list(_control(values))
+        yield "Effect", list(_effect(values))
+        yield from _trial(values["trial"])
+    if "analysis" in values:
+        yield "Analysis", list(_analysis(values["analysis"]))
+
+
+def _data(data: Values) -> Iterator[str]:
+    kind = "simulated patient" if data["simulated"] else "patient"
+    counts = [f"{counted(data['patients'], kind)} from {phrases.joined(data['files'])}"]
+    counts += [counted(data["deaths"], "death")] if data["deaths"] is not None else []
+    counts += [f"{data['with_care']:,} with later care"] if data["with_care"] is not None else []
+    yield f"{'; '.join(counts)}. Median {phrases.days(data['median'])}, mean {data['mean']:.1f}."
+    if data["description"]:
+        yield data["description"]
+
+
+def _parts(fit: Values) -> Iterator[str]:
+    for name, part in fit["parts"].items():
+        formulas = [
+            f"{parameter} ~ {formula}" for parameter, formula in part["formulas"].items() if formula != "1"
+        ]
+        family = "logistic" if name == "death" else part["family"]
+        yield f"{capital(name)}: {family}, {'; '.join(formulas) or 'no covariates'}"
+
+
+def _control(values: Values) -> Iterator[str]:
+    control = values["control"]
+    refitted = "" if control["covariates"] else ", refitted without covariates"
+    yield f"{capital(phrases.control_source(values))}{refitted}."
+    yield f"{capital(phrases.spread(control))}; {percent(control['share_zero'])} score 0."
+    if control["families"]:
+        yield f"Families: {', '.join(f'{part} {code}' for part, code in control['families'].items())}."
+    if control["fixed"]:
+        fixed = phrases.joined([f"{name} = {value}" for name, value in control["fixed"].items()])
+        yield f"Patients with {fixed}, averaged over any other covariates."
+    elif control["source"] in ("pilot", "saved_fit"):
+        yield "All the pilot's patients are taken to be like the trial's controls."
+    if "published" in values:
+        shares = [
+            ", ".join(f"{label} {level(each)}" for label, each in share.items())
+            if isinstance(share, dict)
+            else f"{name} {level(share)}"
+            for name, share in values["published"]["shares"].items()
+            if name not in control["fixed"]
+        ]
+        yield f"Assumed shares: {'; '.join(shares)}."
+    if control["strata"]:
+        by = f" by {control['strata_by']}" if control["strata_by"] else ""
+        yield f"Strata{by}, each with its own control arm: {', '.join(control['strata'])}."
+
+
+def _effect(values: Values) -> Iterator[str]:
+    effect = values["effect"]
+    yield f"The treatment is assumed to {phrases.mechanism(values)}."
+    if not any(effect["coefficients"].values()):
+        return
+    if effect.get("measure") == "median_difference":
+        yield (
+            f"Every coefficient from {effect['lower']:.3g} to {effect['upper']:.3g} gives "
+            f"{phrases.target_effect(values)}, and the midpoint is used."
+        )
+    yield f"This gives {differences(effect)}."
+    yield f"Treated arm: {phrases.spread(values['treated'])}."
+
+
+def _trial(trial: Values) -> Iterator[tuple[str, list[str]]]:
+    margin = [f"Non-inferiority margin: {phrases.margin(trial)}."] if trial["margin"] is not None else []
+    yield "Test", [f"{capital(phrases.test(trial))}. Target power {level(trial['power'])}.", *margin]
+    lost = " Those lost are left out of the test, and sizes count them." if trial["dropout"] else ""
+    yield "Patients", [f"Allocation {phrases.allocation(trial)}; {phrases.dropout(trial['dropout'])}.{lost}"]
+    if trial["group_sequential"] or trial["reestimation"]:
+        yield "Interim", [f"{capital(phrases.interim(trial))}."]
+    yield (
+        "Simulation",
+        [f"{trial['trials']:,} trials at each size under each hypothesis, seed {trial['seed']}."],
+    )
+
+
+def _analysis(analysis: Values) -> Iterator[str]:
+    yield f"Controls are the patients with {analysis['arm']} = {analysis['control']}, and the others are treated."
+    sides = {
+        "two-sided": "two-sided",
+        "greater": "one-sided, for more days",
+        "less": "one-sided, for fewer days",
+    }
+    yield f"Tests are {sides[analysis['alternative']]}. Intervals are two-sided at {level(analysis['level'])}."
+    if "margin" in analysis:
+        yield f"The non-inferiority margin is {analysis['margin']:g}."
+    if "strata" in analysis:
+        yield f"The van Elteren test is stratified by {analysis['strata']}."
+    if analysis["death_worst"]:
+        yield "Death is ranked below a survivor's 0 days."

@@ -1,0 +1,67 @@
+"""The report: one page that needs no network, no script and no other file."""
+
+import shlex
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from dahjax.report import phrases
+from dahjax.report.assumptions import assumptions
+from dahjax.report.figures.canvas import svg_text
+from dahjax.report.tables import shown_table
+from dahjax.report.wording import Tables, protocol_paragraph, summary_lines
+
+FIGURES = {
+    "power": "Power and type I error by total size. The grey band is where Monte Carlo error alone would put the type I error.",
+    "uncertainty": "The size needed when the model is refitted to bootstrap resamples of the pilot.",
+    "interim": "The final size of the trial, without and with the effect.",
+    "tests": "Power and type I error of each test.",
+    "grid": "The size needed over the grid of scenarios.",
+    "calibration": "The effect that each coefficient gives, and the coefficient chosen.",
+    "dah": "The distribution of the endpoint.",
+    "locations": "Where each patient was on each day.",
+    "components": "The survivors' initial stay and later care.",
+    "qq": "The model's quantiles against the pilot's. A good fit keeps the diagonal within the 95% envelope.",
+    "worms": "Worm plots of each part's randomised quantile residuals. A good fit stays mostly within the 95% band.",
+    "comparison_qq": "Each model's quantiles against the pilot's, with their 95% envelopes.",
+    "discrepancy": "The area between each model's Q–Q curve and the diagonal. Smaller is better.",
+    "model_calibration": "The calibration of the effect under each model.",
+    "model_power": "Power and type I error under each model, each calibrated to the same effect.",
+}
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("dahjax.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def drawn(name: str, draw: Callable[[], Any]) -> str:
+    return svg_text(draw(), FIGURES[name])
+
+
+def report_page(
+    record: Mapping[str, Any],
+    values: phrases.Values,
+    tables: Tables,
+    warnings: Sequence[str],
+    svgs: Mapping[str, str],
+) -> str:
+    """`record` has the run's command, title, inputs and versions."""
+    inputs = record["inputs"]
+    replaced = ["--data", inputs["files"]["data.file"]["name"]] if inputs["data"] else []
+    return _TEMPLATES.get_template("report.html").render(
+        **record,
+        values=values,
+        answer=list(summary_lines(values, tables)),
+        protocol=protocol_paragraph(values, tables),
+        assumptions=list(assumptions(values)),
+        warnings=warnings,
+        figures={name: (Markup(svg), FIGURES[name]) for name, svg in svgs.items()},
+        tables={name: shown_table(name, table) for name, table in tables.items()},
+        rerun=shlex.join(["dahjax", record["command"], inputs["study"], *replaced, "--out", "results"]),
+        percent=phrases.percent,
+    )

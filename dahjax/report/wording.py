@@ -1,0 +1,171 @@
+"""The answer in plain words, and the paragraph for a protocol."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from dahjax.checks.comparison import MODEL_NAMES, model_label
+from dahjax.report import phrases
+from dahjax.report.phrases import Values, capital, level, patients, percent
+from dahjax.version import __version__
+
+Tables = Mapping[str, pd.DataFrame]
+_RULES = {
+    "fixed": "with the coefficient held fixed",
+    "recalibrated": "with the effect recalibrated each time",
+}
+
+
+def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
+    if "trial" in values:
+        yield from _size(values, tables)
+        yield from _uncertainty(values, tables)
+        yield f"The control arm is {phrases.control_source(values)}: {phrases.spread(values['control'])}."
+    elif "fit" in values:
+        fit, source = values["fit"], f"to {phrases.pilot(values)}" if "data" in values else "earlier"
+        yield (
+            f"{MODEL_NAMES[fit['model']]} model fitted {source}: log-likelihood "
+            f"{fit['log_likelihood']:,.1f} with {fit['n_parameters']} coefficients, AIC {fit['aic']:,.1f}."
+        )
+    if about := values.get("treatment_effect"):
+        mean = tables["treatment_effect"].iloc[0]
+        yield (
+            f"In the fit, {about['column']} = {about['treated']} against {about['control']} changes the mean by "
+            f"{phrases.days(mean['difference'])} ({level(about['level'])} interval {mean['lower']:.3g} to {mean['upper']:.3g})."
+        )
+    if test := values.get("likelihood_ratio"):
+        yield f"Against the reduced model, the likelihood ratio is {test['statistic']:.2f} on {test['df']} df, {_p_value(test['p_value'])}."
+    yield from _models(tables)
+    if "analysis" in tables:
+        yield from map(_analysis, tables["analysis"].itertuples())
+
+
+def _size(values: Values, tables: Tables) -> Iterator[str]:
+    trial, size = values["trial"], values.get("sample_size")
+    goal = f"{level(trial['power'])} power {phrases.aim(values)}"
+    if size is None:
+        best = tables["power"].loc[tables["power"]["power"].idxmax()]
+        yield f"No size was found that gives {goal}. With {patients(best['n'])} patients the power is {percent(best['power'])}."
+    else:
+        verb = (
+            "Plan for" if trial["reestimation"] else "Enrol up to" if trial["group_sequential"] else "Enrol"
+        )
+        yield f"{verb} {size['n']:,} patients ({phrases.arms(size)}) for {goal}."
+        yield (
+            f"At that size the simulated power is {percent(size['power'])} and the type I error "
+            f"{percent(size['type1_error'])}. Monte Carlo error alone puts the size between "
+            f"{patients(size['lower'])} and {patients(float(size['upper']))}."
+        )
+    if planned := values.get("planned"):
+        yield f"The planned {planned['n']:,} patients give {percent(planned['power'])} power."
+    if "interim" in values:
+        yield _interim(values)
+
+
+def _interim(values: Values) -> str:
+    result = values["interim"]
+    return (
+        f"With {'re-estimation' if values['trial']['reestimation'] else 'the interim looks'}, the overall power is "
+        f"{percent(result['power'])} and the type I error {percent(result['type1_error'])}, and "
+        f"{patients(result['expected_n'])} patients are enrolled on average if the effect is as assumed."
+    )
+
+
+def _uncertainty(values: Values, tables: Tables) -> Iterator[str]:
+    if "uncertainty" not in values:
+        return
+    about = values["uncertainty"]
+    rows = [row for row in tables["uncertainty"].itertuples() if not math.isnan(row.lower + row.upper)]
+    if not rows:
+        return
+
+    def interval(row: Any) -> str:
+        if math.isinf(row.upper):
+            return f"{patients(row.lower)} or more, with no upper limit,"
+        return f"{patients(row.lower)} to {patients(row.upper)}"
+
+    ranges = ", and ".join(f"{interval(row)} {_RULES[row.rule]}" for row in rows)
+    assurance = phrases.joined([percent(row.assurance, 0) for row in rows])
+    yield (
+        f"The pilot leaves the size uncertain: its {level(about['level'])} bootstrap interval is {ranges}. "
+        f"Averaged over that uncertainty, the power of {about['n']:,} patients (the assurance) is {assurance}"
+        f"{' respectively' * (len(rows) > 1)}."
+    )
+
+
+def _models(tables: Tables) -> Iterator[str]:
+    if "comparison" in tables:
+        fitted = tables["comparison"].dropna(subset="discrepancy")
+        if len(fitted):
+            best, lowest = fitted.iloc[0], fitted.loc[fitted["aic"].idxmin()]
+            yield (
+                f"Of {len(fitted)} fits, the closest to the pilot's quantiles is "
+                f"{model_label(best['model'], best['min_stay'])} (discrepancy {best['discrepancy']:.1f} days²). "
+                f"The lowest AIC is that of {model_label(lowest['model'], lowest['min_stay'])}."
+            )
+    if "model_sizes" in tables and len(sizes := tables["model_sizes"]["n"].dropna()):
+        yield f"Depending on the model, the size needed runs from {sizes.min():,} to {sizes.max():,} patients."
+
+
+def _p_value(p: float) -> str:
+    return "p < 0.0001" if p < 1e-4 else f"p = {p:.3g}"
+
+
+def _analysis(row: Any) -> str:
+    name = f"{capital(phrases.TEST_NAMES[row.test])} of {row.n_treated:,} treated and {row.n_control:,} control patients"
+    if math.isnan(row.p_value):
+        return f"{name}: no p-value."
+    p_value = _p_value(row.p_value)
+    if math.isnan(row.estimate):
+        return f"{name}: {p_value}."
+    interval = "" if math.isnan(row.lower + row.upper) else f" (interval {row.lower:.3g} to {row.upper:.3g})"
+    return f"{name}: {p_value}, {row.measure.replace('_', ' ')} {row.estimate:.3g}{interval}."
+
+
+def protocol_paragraph(values: Values, tables: Tables) -> str:
+    """The paragraph for the planned size, or else for the one found. Nothing if there is neither."""
+    size = values.get("planned") or values.get("sample_size")
+    if size is None:
+        return ""
+    trial, effect = values["trial"], values["effect"]
+    sentences = [
+        f"The primary endpoint is {phrases.endpoint(values)}, with death in that time scored as 0.",
+        f"Outcomes in the control arm are assumed to follow {phrases.control_source(values)} "
+        f"({phrases.spread(values['control'])}).",
+        f"The treatment is assumed to {phrases.mechanism(values)}.",
+    ]
+    if any(effect["coefficients"].values()):
+        sentences.append(f"This gives {differences(effect)}.")
+    strata = values["control"]["strata"]
+    within = f" within {len(strata)} strata" if strata else ""
+    sentences.append(
+        f"Patients will be randomised {phrases.allocation(trial)}{within}, and the arms compared by {phrases.test(trial)}."
+    )
+    if trial["group_sequential"]:
+        sentences.append(f"There will be {phrases.interim(trial)}.")
+    allowing = f", allowing for {phrases.dropout(trial['dropout'])}" if trial["dropout"] else ""
+    sentences.append(
+        f"Enrolling {'up to ' * bool(trial['group_sequential'])}{size['n']:,} patients ({phrases.arms(size)}) gives {percent(size['power'])} power {phrases.aim(values)}{allowing} "
+        f"({trial['trials']:,} simulated trials; Monte Carlo standard error {percent(size['power_se'])}; "
+        f"simulated type I error {percent(size['type1_error'])})."
+    )
+    if trial["reestimation"]:
+        sentences.append(f"There will be {phrases.interim(trial)}.")
+    if "interim" in values:
+        sentences.append(_interim(values))
+    sentences += _uncertainty(values, tables)
+    sentences.append(
+        f"The simulations used dahjax {__version__} with seed {trial['seed']}, following the method of Yuan, "
+        "Villar and Couturier (2026)."
+    )
+    return " ".join(sentences)
+
+
+def differences(effect: Values) -> str:
+    return (
+        f"differences (treated less control) of {phrases.days(effect['median_difference'])} in the median and "
+        f"{phrases.days(effect['mean_difference'])} in the mean, and a win probability of "
+        f"{effect['win_probability']:.3f}"
+    )

@@ -1,0 +1,33 @@
+"""What a study asks of its fit: a treatment's effect, a likelihood-ratio test and predictions."""
+
+import pandas as pd
+
+import dahjax as dj
+from dahjax.data.readers import read_table
+from dahjax.fitting.result import Fit
+from dahjax.report.content import Content
+from dahjax.study.loading import StudyFile
+from dahjax.study.pilot import fitted
+from dahjax.study.sections import section
+
+
+@section("inference")
+def infer(source: StudyFile, fit: Fit, pilot: pd.DataFrame | None, content: Content) -> None:
+    study, asked = source.study, source.study.inference
+    if asked.arm is not None:
+        effect = fit.treatment_effect(asked.arm, **asked.given("control", "treated", "level"))
+        content.warn(effect.warnings)
+        names = ("column", "control", "treated", "level")
+        content.values["treatment_effect"] = {name: getattr(effect, name) for name in names}
+        content.tables["treatment_effect"], content.tables["treatment_parts"] = effect.table, effect.parts
+    if asked.reduced is not None:
+        reduced = fitted(study.model.model_copy(update=asked.reduced.given()), study.endpoint, pilot)
+        test = dj.likelihood_ratio_test(reduced, fit)
+        content.warn(test.warnings, "The likelihood-ratio test")
+        content.values["likelihood_ratio"] = {
+            name: getattr(test, name) for name in ("statistic", "df", "p_value")
+        }
+    if asked.predict is not None:
+        patients = read_table(source.files["inference.predict"])
+        content.warn(patients.attrs["notes"])
+        content.tables["predictions"] = patients.join(fit.predict(patients), lsuffix="_given")

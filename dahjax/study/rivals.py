@@ -1,0 +1,91 @@
+"""The comparison of models: how well each fits the pilot, and the sample size that each would give."""
+
+import pandas as pd
+
+import dahjax as dj
+from dahjax.checks.comparison import Comparison, Key, model_label
+from dahjax.errors import FitError, InputError
+from dahjax.fitting.result import Fit
+from dahjax.fitting.specification import DIVIDE_AND_CONQUER
+from dahjax.models.base import Model
+from dahjax.report.content import Content
+from dahjax.study import schema
+from dahjax.study.control import fitted_arm
+from dahjax.study.pilot import without_covariates
+from dahjax.study.sections import section
+from dahjax.study.sizing import Simulator
+
+_COLUMNS = ["model", "min_stay", "parameter", "coefficient", "n", "lower", "upper", "type1_error", "reason"]
+
+
+@section("compare")
+def compare_fits(study: schema.Study, fit: Fit, pilot: pd.DataFrame, content: Content) -> Comparison:
+    """The comparators select from the same terms as the study's own model, unless [compare] has others."""
+    assert study.compare is not None
+    options = study.model.select.given("terms", "penalty") if study.model.select else {}
+    if isinstance(options.get("terms"), dict):
+        options["terms"] = options["terms"].get("extension", "1")
+    comparison = dj.compare(
+        pilot,
+        **study.endpoint.given("window", "min_stay"),
+        **options | study.compare.given("terms"),
+        fit=fit if fit.name == DIVIDE_AND_CONQUER else None,
+        replicates=study.checks.replicates,
+        seed=study.trial.seed,
+    )
+    content.warn(comparison.warnings)
+    content.tables["comparison"] = comparison.table
+    content.figures["comparison_qq"] = lambda: dj.plot_qq(comparison)
+    content.figures["discrepancy"] = lambda: dj.plot_discrepancy(comparison)
+    return comparison
+
+
+@section("compare")
+def compare_sizes(
+    simulator: Simulator, comparison: Comparison, pilot: pd.DataFrame, content: Content
+) -> None:
+    """Each model is calibrated to the study's target, or to the mean difference of a stated effect."""
+    trial, own = simulator.study.trial, simulator.arms.calibrated
+    measure = own.measure if own else "mean_difference"
+    target = own.target if own else float(content.values["effect"]["mean_difference"])
+    rows, effects, curves = [], {}, {}
+    for index, (key, fit) in enumerate(comparison.fits.items()):
+        row = {"model": key[0], "min_stay": key[1], "reason": ""}
+        try:
+            control = _control_of(fit, simulator.study.control, pilot)
+            parameter = (
+                own.parameter if own and own.parameter in control.parameters else comparison.locations[key]
+            )
+            effect = effects[key] = dj.calibrate(control, parameter, **{measure: target})
+            row |= {"parameter": parameter, "coefficient": effect.coefficient}
+            pair = (control, effect.treated)
+            if trial.n is not None:
+                curves[key] = dj.power(*pair, n=trial.n, **simulator.keywords(f"model_{index}_power"))
+            size = dj.sample_size(
+                *pair, **trial.given("power", "max_n"), **simulator.keywords(f"model_{index}")
+            )
+            curves.setdefault(key, size.curve)
+            row |= {name: getattr(size, name) for name in ("n", "lower", "upper", "type1_error")}
+            content.warn([*size.warnings, *curves[key].attrs["warnings"]], model_label(*key))
+        except (InputError, FitError) as error:
+            row["reason"] = str(error)
+            content.warn([f"No sample size. {error}"], model_label(*key))
+        rows.append(row)
+    content.values["model_sizes"] = {"measure": measure, "target": target}
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    content.tables["model_sizes"] = table.astype(dict.fromkeys(["n", "lower", "upper"], "Int64"))
+    if effects:
+        content.figures["model_calibration"] = lambda: dj.plot_calibration(effects)
+    if curves:
+        content.tables["model_power"] = _stacked(curves)
+        content.figures["model_power"] = lambda: dj.plot_power(curves, power=trial.power)
+
+
+def _control_of(fit: Fit, control: schema.Control, pilot: pd.DataFrame) -> Model:
+    # What is said of the study's own fit is not repeated for each of its rivals.
+    return fitted_arm(fit if control.covariates else without_covariates(fit, pilot), control, Content())
+
+
+def _stacked(curves: dict[Key, pd.DataFrame]) -> pd.DataFrame:
+    tables = [table.assign(model=model, min_stay=stay) for (model, stay), table in curves.items()]
+    return pd.concat(tables, ignore_index=True)[["model", "min_stay", *tables[0].columns[:-2]]]
