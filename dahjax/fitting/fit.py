@@ -141,7 +141,7 @@ class Cohort:
             return fit_part(outcome, response, formulas_of(parts[part], response))
 
         without = dict(zip(parts, in_threads(fit_one, parts), strict=True))
-        fitted, clustering = with_random_effects(without, self.outcome, correlated=correlated)
+        fitted, clustering = with_random_effects(without, self.outcome, in_threads, correlated=correlated)
         return self.result(name, fitted.values(), clustering)
 
     def result(self, name: str, fitted: Iterable[PartFit], clustering: Clustering | None = None) -> Fit:

@@ -18,7 +18,7 @@ def fitted_pilot(fit: Fit) -> pd.DataFrame:
 
 
 def patient_pmfs(fit: Fit) -> np.ndarray:
-    """(pilot rows, window + 1): each patient's DAH pmf, given their covariates and their cluster's effects."""
+    """(pilot rows, window + 1): each patient's DAH pmf, given their covariates and cluster."""
     assembly, pilot = fit._usable(), fitted_pilot(fit)
     return pmfs_of(assembly, assembly.within_clusters(pilot, pilot.columns))
 

@@ -51,7 +51,7 @@ def likelihood_ratio_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
         )
     if _is_correlated(small) and not _is_correlated(large):
         raise InputError(
-            "Only the first fit has correlated=True, so it is no special case of the second. Give both."
+            "Only the first fit has correlated=True, so the second does not hold it. Correlate both."
         )
     edges = sum(_edges(small, large, name) for name in small.parts)
     statistic = 2 * (large.log_likelihood - small.log_likelihood)

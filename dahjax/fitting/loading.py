@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationError
 
 from dahjax.distributions.families import family
 from dahjax.errors import InputError
@@ -18,6 +18,10 @@ from dahjax.fitting.outcomes import OUTCOME_COLUMNS
 from dahjax.fitting.parts import PartFit
 from dahjax.fitting.population import checked_patients
 from dahjax.fitting.protocol import PROTOCOL_FAMILIES, ProtocolStay
+from dahjax.fitting.random_effects.clustering import Clustering, counting_variances
+from dahjax.fitting.random_effects.quadrature import MOST_NODES_ON_AN_AXIS
+from dahjax.fitting.random_effects.saving import restored_clustering
+from dahjax.fitting.random_effects.terms import group_of
 from dahjax.fitting.responses import Days, Response
 from dahjax.fitting.result import Fit
 from dahjax.fitting.saving import FORMAT, VERSION
@@ -26,6 +30,8 @@ from dahjax.limits import MAX_ROWS, MAX_WINDOW, whole_number
 
 _MAX_BYTES = 2**30
 Day = Annotated[int, Field(ge=0, le=MAX_WINDOW)]
+Estimate = float | None
+Order = Annotated[int, Field(ge=1, le=MOST_NODES_ON_AN_AXIS)]
 Source = Annotated[str, Field(max_length=MAX_LENGTH)]
 
 
@@ -98,6 +104,28 @@ class _Part(Saved):
         return PartFit(name, "converged", self.log_likelihood, self.patients, *fitted)
 
 
+class _Clustering(Saved):
+    designs: dict[str, dict[str, SavedDesign]]
+    group: str
+    labels: tuple[str | int | float, ...]
+    correlated: bool
+    factor: list[list[float]]
+    components: list[tuple[NonNegativeInt, NonNegativeInt, Estimate, Estimate, Estimate, Estimate, str]]
+    modes: list[list[float]]
+    mode_errors: list[list[float]]
+    directions: list[list[float]]
+    pmf_orders: tuple[Order, ...]
+    fitting_orders: Annotated[tuple[Order, ...], Field(min_length=1)]
+    gain: float
+    integration_error: Estimate
+
+    def restored(self, parts: dict[str, PartFit]) -> Clustering:
+        designs = {
+            part: {name: each.restored() for name, each in own.items()} for part, own in self.designs.items()
+        }
+        return restored_clustering(dict(self), designs, parts)
+
+
 class _Fit(Saved):
     format: str
     version: int
@@ -111,6 +139,7 @@ class _Fit(Saved):
     covariates: dict[str, list[str | int | float]]
     counts: list[Annotated[int, Field(ge=1)]]
     selection: list[dict[str, str | bool | int | float | None]] | None
+    random_effects: _Clustering | None = None
 
     def restored(self) -> Fit:
         if self.model == DIVIDE_AND_CONQUER:
@@ -122,12 +151,16 @@ class _Fit(Saved):
         _require(set(self.covariates).isdisjoint(OUTCOME_COLUMNS), "it has outcomes among its covariates")
         whole_number("its number of patients", sum(self.counts), 1, MAX_ROWS)
         parts = {name: part.restored(name) for name, part in self.parts.items()}
-        assembly = Assembly(self.window, self.min_stay, parts)
+        _require(
+            bool(group_of(parts.values())) == bool(self.random_effects), "random effects are missing or stray"
+        )
+        clustering = self.random_effects.restored(parts) if self.random_effects else None
+        assembly = Assembly(self.window, self.min_stay, counting_variances(parts, clustering), clustering)
         distinct = pd.DataFrame(self.covariates, index=range(len(self.counts)))
         patients = distinct.iloc[np.repeat(distinct.index, self.counts)].reset_index(drop=True)
         path = None if self.selection is None else pd.DataFrame(self.selection)
         fit = Fit(self.model, self.warnings, assembly, patients, self.columns, path)
-        checked_patients(distinct, assembly.covariates)
+        checked_patients(distinct, assembly.recorded)
         fit.model()  # Whatever else is inconsistent fails here, not in a later result.
         return fit
 

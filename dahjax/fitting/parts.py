@@ -1,7 +1,7 @@
 """One fitted part: its estimates, their covariance, and the names of those that are no ordinary estimate."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class PartFit:
     _estimates: np.ndarray
     _covariance: np.ndarray
     _notes: tuple[str, ...]
-    _n_variances: int = 0
+    _n_variances: int = field(default=0, kw_only=True)
     several_maxima: bool = False
 
     @property
@@ -50,7 +50,7 @@ class PartFit:
 
     @property
     def n_parameters(self) -> int:
-        """The number of coefficients, without aliased ones, and of its random effects' SDs and correlations."""
+        """The number of coefficients, without aliased ones, and of random effects' variance components."""
         return sum(note != ALIASED for note in self._notes) + self._n_variances
 
     def gaic(self, penalty: float = 2) -> float:

@@ -45,7 +45,7 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("...ab,...b->...a", matrices, vectors)
 
 
-def _stretches(sizes: Sequence[int]) -> list[slice]:
+def stretches(sizes: Sequence[int]) -> list[slice]:
     return [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
 
 
@@ -57,8 +57,8 @@ class Marginal:
 
     def __init__(self, parts: Sequence[ClusteredRows], free: np.ndarray, counts: np.ndarray) -> None:
         self.parts, self.free, self.counts = parts, free, counts
-        self.coefficients = _stretches([part.fixed.shape[-1] for part in parts])
-        self.effects = _stretches([part.random.shape[-1] for part in parts])
+        self.coefficients = stretches([part.fixed.shape[-1] for part in parts])
+        self.effects = stretches([part.random.shape[-1] for part in parts])
         self.n_fixed = self.coefficients[-1].stop
 
     def factor(self, point: np.ndarray) -> np.ndarray:
@@ -165,7 +165,7 @@ class Marginal:
         return Loss(-float(value), -gradient, modes)
 
     def working_hessian(self, point: np.ndarray, modes: Expansion) -> np.ndarray:
-        """The loss's Hessian if each row's log-likelihood were quadratic: free, and good enough to steer by."""
+        """The loss's Hessian if each row's log-likelihood were quadratic: good enough to steer by."""
         factor, information, (a, c) = self.factor(point), modes.information, np.nonzero(self.free)
         fixed, varying = slice(self.n_fixed), slice(self.n_fixed, None)
         hessian = np.zeros((len(point), len(point)))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri, roots_hermitenorm
 
 _PMF_TOLERANCE = 1e-5
-_MOST_NODES_ON_AN_AXIS = 100
+MOST_NODES_ON_AN_AXIS = 100
 _NEGLIGIBLE_WEIGHT = 1e-9
 _MOST_COMPONENTS = 2**15
 _FEWEST_SCATTERED = 4
@@ -35,7 +35,7 @@ def orders_for(sharpness: np.ndarray) -> list[int]:
     normal curve of variance 1 / sharpness, on which the error of n nodes is (sharpness / (sharpness + 2))ⁿ.
     """
     needed = (math.log(_PMF_TOLERANCE) / math.log(each / (each + 2)) if each else 1 for each in sharpness)
-    return [min(math.ceil(order), _MOST_NODES_ON_AN_AXIS) for order in needed]
+    return [min(math.ceil(order), MOST_NODES_ON_AN_AXIS) for order in needed]
 
 
 def population_rule(orders: Sequence[int], kinds: int) -> Rule:

@@ -9,20 +9,20 @@ import numpy as np
 from jax import Array
 
 from dahjax.fitting.problem import Problem, distinct_rows
-from dahjax.fitting.program import Kernel, row_derivatives
+from dahjax.fitting.program import Kernel, call_compiled, derivatives_for
 
 _BLOCKS, _BLOCK = 64, 64
 _STEP = 1e-4
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _derive_blocks(
-    kernel: Kernel, etas: Array, y: Array, limit: Array, variant: Array, blocks: Array
+    kernel: Kernel, on_cpu: bool, etas: Array, y: Array, limit: Array, variant: Array, blocks: Array
 ) -> tuple[Array, ...]:
     """`row_derivatives` of the first `blocks` blocks. The shapes are fixed, so a kernel compiles once."""
 
     def fill(block: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        found = row_derivatives(kernel, etas[block].T, y[block], limit[block], variant)
+        found = derivatives_for(kernel, on_cpu)(etas[block].T, y[block], limit[block], variant)
         return tuple(every.at[block].set(one) for every, one in zip(results, found, strict=True))
 
     empty = tuple(jnp.zeros(y.shape + etas.shape[-1:] * order, etas.dtype) for order in range(3))
@@ -50,13 +50,14 @@ class ClusteredRows:
         self.problem, self.varying = problem, list(bases)
         first, inverse = distinct_rows(np.column_stack([problem.row_of_patient, cluster, *bases.values()]))
         self.cluster, self.weights = cluster[first], np.bincount(inverse).astype(float)
-        self._row = problem.row_of_patient[first]
+        row = problem.row_of_patient[first]
+        self._days = problem.y[row].astype(np.int32), problem.limit[row].astype(np.int32)
         self._totals = csr_array(
             (self.weights, (self.cluster, np.arange(len(first)))), (clusters, len(first))
         )
         owns = np.eye(len(problem.bases))[None]
         owner = [parameter for parameter, basis in bases.items() for _ in basis.T]
-        self.fixed = np.hstack(problem.bases)[self._row, None] * owns[..., problem.owner]
+        self.fixed = np.hstack(problem.bases)[row, None] * owns[..., problem.owner]
         self.random = np.hstack(list(bases.values()))[first, None] * owns[..., owner]
 
     def by_cluster(self, values: np.ndarray) -> np.ndarray:
@@ -74,23 +75,17 @@ class ClusteredRows:
         slots = np.array(response.slots)
         every = np.zeros((rows * nodes, response.predictors))
         every[:, slots] = etas.reshape(rows * nodes, -1)
-        y, limit = (np.repeat(days[self._row], nodes).astype(np.int32) for days in self._days)
+        y, limit = (np.repeat(days, nodes) for days in self._days)
         pieces = []
-        with jax.enable_x64():
-            for first in range(0, len(y), _BLOCKS * _BLOCK):
-                chunk = [values[first : first + _BLOCKS * _BLOCK] for values in (every, y, limit)]
-                size = len(chunk[0])
-                found = _derive_blocks(
-                    response.kernel, *map(_in_blocks, chunk), response.variant, np.int32(-(-size // _BLOCK))
-                )
-                flat = [np.asarray(each).reshape(-1, *each.shape[2:])[:size] for each in found[: order + 1]]
-                pieces.append([each[:, *np.ix_(*[slots] * (each.ndim - 1))] for each in flat])
+        for first in range(0, len(y), _BLOCKS * _BLOCK):
+            chunk = [values[first : first + _BLOCKS * _BLOCK] for values in (every, y, limit)]
+            size = len(chunk[0])
+            arguments = (*map(_in_blocks, chunk), response.variant, np.int32(-(-size // _BLOCK)))
+            found = call_compiled(_derive_blocks, response.kernel, *arguments)[: order + 1]
+            flat = [np.asarray(each).reshape(-1, *each.shape[2:])[:size] for each in found]
+            pieces.append([each[:, *np.ix_(*[slots] * (each.ndim - 1))] for each in flat])
         joined = map(np.concatenate, zip(*pieces, strict=True))
         return [each.reshape(rows, nodes, *each.shape[1:]) for each in joined]
-
-    @property
-    def _days(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.problem.y, self.problem.limit
 
     def curvature_slope(self, etas: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """(rows, predictors): the gradient of Σ spread × curvature, at `etas` with one node.

@@ -1,24 +1,27 @@
 """Maximising the marginal likelihood: Newton steps, more nodes while they matter, then a strict verdict."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from dahjax.fitting.newton import CONVERGED, NOT_FINITE, trust_region_newton, unfinished, verdict
+from dahjax.fitting.newton import CONVERGED, trust_region_newton, unfinished, verdict
 from dahjax.fitting.random_effects.marginal import Loss, Marginal
 from dahjax.fitting.random_effects.quadrature import Rule, gauss_hermite
 
 _ORDERS = (1, 4, 8, 16, 32, 64)
-_INTEGRATION_TOLERANCE = 0.02
+_SMALL_CHANGE, _SMALL_MOVE = 0.02, 0.15  # In the log-likelihood, and in standard errors.
 # Rows times nodes in one evaluation, beyond a number of nodes that is always allowed.
 _CELLS_TO_FIT, _NODES_TO_FIT = 2**19, 8
 _CELLS_TO_CHECK, _NODES_TO_CHECK = 2**22, 16
 _STEERED_ITERATIONS, _EXACT_ITERATIONS = 60, 30
 _STEP = 1e-4
 _NO_LOSS = 1e-6
-_LEAST_CURVATURE = 1e-2
+_SAME_MAXIMUM = 1e-4
+_CLEARLY_POSITIVE = 0.01
+_WEAKEST = 1e-2
 _PADDING = 32
 
 _OPTIMISER = trust_region_newton()
@@ -36,6 +39,10 @@ class Candidate(NamedTuple):
     @property
     def value(self) -> float:
         return self.loss.value if self.loss else np.inf
+
+    @property
+    def near(self) -> np.ndarray | None:
+        return self.loss.modes.u if self.loss else None
 
 
 class Maximum(NamedTuple):
@@ -98,14 +105,13 @@ def _differenced(
 
 def _snapped(marginal: Marginal, rule: Rule, found: Candidate) -> np.ndarray:
     """The point with exact zeros for each effect, or its independent share, that adds no likelihood."""
-    assert found.loss is not None
     point, size = found.point, len(marginal.free)
     for effect in range(size):
         for columns in (slice(None), effect):
             factor = marginal.factor(point)
             factor[effect, columns] = 0
             trial = marginal.point(point, factor)
-            loss = marginal.loss(trial, rule, found.loss.modes.u)
+            loss = marginal.loss(trial, rule, found.near)
             if loss and loss.value < found.value + _NO_LOSS:
                 point = trial
                 break
@@ -117,34 +123,39 @@ def _affordable(marginal: Marginal, order: int, cells: int, nodes: int) -> bool:
     return order ** len(marginal.free) <= max(cells // rows, nodes)
 
 
-def maximise(marginal: Marginal, starts: Sequence[np.ndarray], floor: float) -> Maximum:
-    """Later `starts` are tried unless one ends with every variance positive and a likelihood above `floor`."""
-    rule = rule_of(marginal, 1)
-    found: list[Candidate] = []
+def _by_laplace(marginal: Marginal, starts: Sequence[np.ndarray], floor: float) -> Candidate:
+    """Starts are tried until one ends with every variance positive and a log-likelihood above `floor`."""
+    found = []
     for start in starts:
-        found.append(descend(marginal, rule, start))
-        inside = np.abs(np.diag(marginal.factor(found[-1].point))).min() > 0.01
+        found.append(descend(marginal, rule_of(marginal, 1), start))
+        inside = np.abs(np.diag(marginal.factor(found[-1].point))).min() > _CLEARLY_POSITIVE
         if found[-1].status == CONVERGED and inside and -found[-1].value > floor:
             break
-    best = min(found, key=lambda each: each.value - 1e-4 * (each.status == CONVERGED))
-    order, check = 1, None
-    for finer in _ORDERS[1:]:
-        if best.loss is None or not _affordable(marginal, finer, _CELLS_TO_CHECK, _NODES_TO_CHECK):
-            break
-        check = marginal.loss(best.point, rule_of(marginal, finer), best.loss.modes.u)
-        settled = check is None or abs(check.value - best.value) < _INTEGRATION_TOLERANCE
+    return min(found, key=lambda each: each.value - _SAME_MAXIMUM * (each.status == CONVERGED))
+
+
+def _difference(marginal: Marginal, found: Candidate, order: int) -> tuple[float, float]:
+    """What a finer rule adds to the loss, and how many standard errors it would move the estimates."""
+    if found.loss and _affordable(marginal, order, _CELLS_TO_CHECK, _NODES_TO_CHECK):
+        finer = marginal.loss(found.point, rule_of(marginal, order), found.loss.modes.u)
+        if finer:
+            curvature, axes = np.linalg.eigh(found.hessian)
+            moves = (finer.gradient - found.loss.gradient) @ axes / np.sqrt(np.maximum(curvature, _WEAKEST))
+            return finer.value - found.value, float(np.linalg.norm(moves))
+    return 0.0, np.nan
+
+
+def maximise(marginal: Marginal, starts: Sequence[np.ndarray], floor: float) -> Maximum:
+    """`floor` is the log-likelihood of a special case, which the maximum must reach."""
+    best = _by_laplace(marginal, starts, floor)
+    for order, finer in pairwise(_ORDERS):
+        rule = rule_of(marginal, order)
+        change, error = _difference(marginal, best, finer)
+        costly = finer ** len(marginal.free) > _NODES_TO_CHECK
+        settled = abs(change) < _SMALL_CHANGE or (costly and error < _SMALL_MOVE)
         if settled or finer == _ORDERS[-1] or not _affordable(marginal, finer, _CELLS_TO_FIT, _NODES_TO_FIT):
             break
-        order, rule, check = finer, rule_of(marginal, finer), None
-        best = descend(marginal, rule, best.point, best.loss.modes.u)
-    if best.loss is None:
-        return Maximum(best._replace(status=NOT_FINITE), order, -np.inf, np.nan)
-    correction, error = 0.0, np.nan
-    if check:
-        curvature, axes = np.linalg.eigh(best.hessian)
-        moves = (
-            (check.gradient - best.loss.gradient) @ axes / np.sqrt(np.maximum(curvature, _LEAST_CURVATURE))
-        )
-        correction, error = check.value - best.value, float(np.linalg.norm(moves))
-    best = descend(marginal, rule, _snapped(marginal, rule, best), best.loss.modes.u, exact=True)
-    return Maximum(best, order, -best.value - correction, error)
+        best = descend(marginal, rule_of(marginal, finer), best.point, best.near)
+    if best.loss:
+        best = descend(marginal, rule, _snapped(marginal, rule, best), best.near, exact=True)
+    return Maximum(best, order, -best.value - change, error)

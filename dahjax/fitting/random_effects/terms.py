@@ -58,8 +58,8 @@ class Terms:
             if transforms[-1].shape[1] < len(design.names):
                 aliased = design.names[transforms[-1].any(axis=1).argmin()]
                 raise InputError(
-                    f"{where} has the random term {aliased}, which is constant or a combination of the others "
-                    "in this part's patients. Leave it out."
+                    f"{where} has the random term {aliased}, which is constant or a combination of the "
+                    "others in this part's patients. Leave it out."
                 )
             bases[number] = matrix @ transforms[-1]
         problem = pose(outcome, fitted._response, fitted._designs)

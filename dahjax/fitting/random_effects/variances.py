@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from dahjax.fitting.parts import BOUNDARY, UNIDENTIFIED
 
 _Z = float(ndtri(0.975))
+_WIDEST = 100.0  # On the log scale, so that a limit stays finite.
 
 
 class Component(NamedTuple):
@@ -47,8 +48,7 @@ def components_of(
         if zero[a] or np.isnan(log_error := error(log_sds[a])):
             components.append(Component(a, a, sd, note=BOUNDARY if zero[a] else UNIDENTIFIED))
             continue
-        with np.errstate(over="ignore"):
-            lower, upper = sd * np.exp(_Z * log_error * np.array([-1, 1]))
+        lower, upper = sd * np.exp(min(_Z * log_error, _WIDEST) * np.array([-1, 1]))
         components.append(Component(a, a, sd, sd * log_error, float(lower), float(upper)))
     for a, b in combinations(range(len(factor)), 2):
         if not linked[a, b]:

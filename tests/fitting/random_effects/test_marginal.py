@@ -6,9 +6,9 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import dahjax as dj
+from dahjax.fitting.design import ranked_labels
 from dahjax.fitting.fit import Cohort
-from dahjax.fitting.random_effects.clustering import clusters_of
-from dahjax.fitting.random_effects.estimation import marginal_of, transform_of
+from dahjax.fitting.random_effects.block import marginal_of, transform_of
 from dahjax.fitting.random_effects.quadrature import gauss_hermite
 from dahjax.fitting.random_effects.terms import Terms
 from tests.fitting.random_effects.clustered import WINDOW, clustered_pilot
@@ -24,7 +24,7 @@ def pilot():
 
 def posed(pilot, **parts):
     fit = dj.fit(pilot, window=WINDOW, care=None, **parts)
-    cohort, cluster = Cohort.checked(pilot, WINDOW, 0), clusters_of(pilot["hospital"])[0]
+    cohort, cluster = Cohort.checked(pilot, WINDOW, 0), ranked_labels(pilot["hospital"])[0]
     terms = [Terms.of(cohort.outcome(name), fit.parts[name], cluster) for name in parts]
     return terms, marginal_of(terms, COUNTS, correlated=True)
 
@@ -65,7 +65,9 @@ def test_quadrature_closes_in_on_the_integral(pilot, joint):
 def assert_gradient_is_exact(marginal, point, order):
     rule = gauss_hermite([order] * len(marginal.free))
     steps = 1e-5 * np.eye(len(point))
-    rises = [marginal.loss(point + step, rule).value - marginal.loss(point - step, rule).value for step in steps]
+    rises = [
+        marginal.loss(point + step, rule).value - marginal.loss(point - step, rule).value for step in steps
+    ]
     np.testing.assert_allclose(marginal.loss(point, rule).gradient, np.array(rises) / 2e-5, atol=1e-6)
 
 
@@ -85,6 +87,8 @@ def test_the_working_hessian_is_exact_where_the_variances_vanish(joint):
     marginal, rule = joint[1], gauss_hermite([1, 1])
     point = marginal.point(POINT, np.zeros((2, 2)))
     steps = 1e-4 * np.eye(len(point))
-    changes = [marginal.loss(point + h, rule).gradient - marginal.loss(point - h, rule).gradient for h in steps]
+    changes = [
+        marginal.loss(point + h, rule).gradient - marginal.loss(point - h, rule).gradient for h in steps
+    ]
     working = marginal.working_hessian(point, marginal.loss(point, rule).modes)
     np.testing.assert_allclose(working, np.array(changes) / 2e-4, atol=1e-3)
