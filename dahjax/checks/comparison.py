@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dahjax.checks.qq import QQCheck, ResampledPilot
 from dahjax.checks.residuals import checked_fit
+from dahjax.checks.totals import average_pmf, dah_log_likelihood
 from dahjax.errors import FitError, InputError
-from dahjax.fitting.assembly import patterns
 from dahjax.fitting.fit import Cohort, fit_comparator, in_threads
 from dahjax.fitting.fit import fit as fit_divide_and_conquer
 from dahjax.fitting.fitted_values import fitted_pilot
 from dahjax.fitting.outcomes import OUTCOME_COLUMNS, min_stays
-from dahjax.fitting.population import pmfs_of
+from dahjax.fitting.printing import Printable
 from dahjax.fitting.result import Fit
+from dahjax.fitting.selection import select
 from dahjax.fitting.specification import COMPARATOR_PARTS, COMPARATORS, DIVIDE_AND_CONQUER
 
 Key = tuple[str, int | str]
@@ -31,8 +32,8 @@ MODEL_NAMES = {
     "flipped_negative_binomial": "Flipped negative binomial",
 }
 _MEASURES = ["discrepancy", "discrepancy_se", "log_likelihood", "n_parameters", "aic"]
+_STYLES = {"discrepancy": ",.1f", "log_likelihood": ",.1f", "n_parameters": ".0f", "aic": ",.1f"}
 _PROBABILITIES = 250
-_PMFS_AT_ONCE = 2**14
 
 
 def stay_label(min_stay: int | str) -> str:
@@ -46,7 +47,7 @@ def model_label(model: str, min_stay: int | str) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Printable):
     """Fits of one pilot, from the smallest discrepancy to the largest, with any that failed last.
 
     `fits`, `checks` and `locations` are keyed by `(model, min_stay)`, and leave out the fits that failed.
@@ -62,22 +63,11 @@ class Comparison:
         """The name of each model's location parameter, on which to calibrate an effect."""
         return {key: f"{_location_part(key[0])}.mu" for key in self.fits}
 
-    def _shown(self) -> pd.DataFrame:
-        return self.table.drop(columns="reason").astype({"n_parameters": float})
-
-    def __repr__(self) -> str:
-        return "\n".join([self._shown().to_string(**_STYLE), *self.warnings])
-
-    def _repr_html_(self) -> str:
-        return self._shown().to_html(**_STYLE) + "".join(f"<p>{escape(each)}</p>" for each in self.warnings)
-
-
-_STYLE = {
-    "index": False,
-    "na_rep": "",
-    "float_format": "{:.2f}".format,
-    "formatters": {"n_parameters": "{:.0f}".format},
-}
+    def _blocks(self) -> list[Any]:
+        shown = self.table.drop(columns=["discrepancy_se", "reason"])
+        for name, style in _STYLES.items():
+            shown[name] = ["" if pd.isna(value) else format(value, style) for value in shown[name]]
+        return [shown, *self.warnings]
 
 
 def compare(
@@ -86,6 +76,7 @@ def compare(
     window: int,
     min_stay: int | str = 0,
     terms: str | None = None,
+    keep: str = "1",
     penalty: float = 2,
     fit: Fit | None = None,
     replicates: int = 5000,
@@ -99,10 +90,17 @@ def compare(
 
     Args:
         terms: Covariates from which `select` chooses each model's formulas, such as "treatment + age".
+        keep: Terms that this selection keeps in each location parameter.
         penalty: The price of a coefficient in that selection.
         fit: Your own Divide & Conquer fit of this pilot, to use in place of the default or selected one.
         replicates: The number of resamples in each `qq_check`.
     """
+    if not isinstance(terms, str | None):
+        raise InputError(
+            f"terms is {terms!r}. Give one formula for all the models, such as 'treatment + age'."
+        )
+    if terms is None and (keep, penalty) != ("1", 2):
+        raise InputError("keep and penalty steer a selection, but there are no terms. Give terms as well.")
     has_protocol = fit is not None and "protocol" in checked_fit(fit).parts
     cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=has_protocol)
     if fit is not None:
@@ -111,15 +109,13 @@ def compare(
         cohort.pilot["dah"].to_numpy(), cohort.window, replicates, _PROBABILITIES, seed
     )
 
+    search: dict[str, Any] = {"terms": terms, "keep": keep, "penalty": penalty}
+
     def fitted(model: str, stay: int | str) -> Fit:
         if model == DIVIDE_AND_CONQUER and fit is not None:
             return fit
         if terms is not None:
-            from dahjax import select
-
-            return select(
-                cohort.pilot, window=window, min_stay=stay, terms=terms, model=model, penalty=penalty
-            )
+            return select(cohort.pilot, window=window, min_stay=stay, model=model, **search)
         if model == DIVIDE_AND_CONQUER:
             return fit_divide_and_conquer(cohort.pilot, window=window, min_stay=stay)
         return fit_comparator(cohort.pilot, model, window=window, min_stay=stay)
@@ -144,24 +140,12 @@ class _Assessed:
 
     @classmethod
     def of(cls, fit: Fit, resampled: ResampledPilot) -> "_Assessed":
-        return cls(fit, resampled.check(fit), dah_log_likelihood(fit))
+        return cls(fit, resampled.check(average_pmf(fit)), dah_log_likelihood(fit))
 
     def measures(self) -> list[float]:
         size = self.fit.n_parameters
         aic = 2 * size - 2 * self.log_likelihood
         return [self.check.discrepancy, self.check.discrepancy_se, self.log_likelihood, size, aic]
-
-
-def dah_log_likelihood(fit: Fit) -> float:
-    """Σ log P(DAH = a patient's total | their covariates), with no regard to how the total arose."""
-    assembly = fit._usable()
-    distinct, inverse = patterns(fitted_pilot(fit), [*assembly.covariates, "dah"])
-    chances = []
-    for first in range(0, len(distinct), _PMFS_AT_ONCE):
-        rows = distinct.iloc[first : first + _PMFS_AT_ONCE]
-        chances.append(pmfs_of(assembly, rows)[np.arange(len(rows)), rows["dah"].to_numpy()])
-    with np.errstate(divide="ignore"):
-        return float(np.log(np.concatenate(chances))[inverse].sum())
 
 
 def _location_part(model: str) -> str:
@@ -206,6 +190,12 @@ def _ranked(results: dict[Key, _Assessed | str], notes: Sequence[str]) -> Compar
         f"{model_label(*key)}: some patient's DAH has a chance too small to hold, so the AIC is infinite."
         for key, result in ranked.items()
         if np.isinf(result.log_likelihood)
+    ]
+    warnings += [
+        f"{model_label(*key)}: its random effects give it fitted values for each cluster, which flatter its "
+        "discrepancy. Its log-likelihood averages over them, as if patients were independent."
+        for key, result in ranked.items()
+        if result.fit.random_effects is not None
     ]
     return Comparison(
         table.astype({"n_parameters": "Int64"}),

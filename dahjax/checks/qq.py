@@ -1,16 +1,17 @@
 """The resampling Q–Q check of a whole fit, on the DAH scale."""
 
 from dataclasses import dataclass
-from html import escape
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from dahjax.checks.resampling import Resamples
 from dahjax.checks.residuals import checked_fit
+from dahjax.checks.totals import average_pmf
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_values import fitted_pilot
+from dahjax.fitting.printing import Printable
 from dahjax.fitting.result import Fit
 from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
 
@@ -22,7 +23,7 @@ _POOR_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class QQCheck:
+class QQCheck(Printable):
     """A fit's quantiles of DAH beside its pilot's.
 
     `table` has a row a probability: the mean `observed` and `model` quantiles over the resamples, and the
@@ -54,7 +55,7 @@ class QQCheck:
             "the model's 95% envelope. Try other families or another minimum stay before trusting a size.",
         )
 
-    def _sentences(self) -> list[str]:
+    def _blocks(self) -> list[Any]:
         return [
             f"Q–Q check of {self.patients:,} patients, {self.replicates:,} resamples, seed {self.seed}",
             f"Integrated discrepancy: {self.discrepancy:.1f} days² "
@@ -62,12 +63,6 @@ class QQCheck:
             f"Quantiles outside the 95% envelope: {self.outside:.0%} of {len(self.table):,}",
             *self.warnings,
         ]
-
-    def __repr__(self) -> str:
-        return "\n".join(self._sentences())
-
-    def _repr_html_(self) -> str:
-        return f"<p>{'<br>'.join(map(escape, self._sentences()))}</p>"
 
 
 def qq_check(fit: Fit, *, replicates: int = 5000, probabilities: int = 250, seed: int = 0) -> QQCheck:
@@ -77,7 +72,7 @@ def qq_check(fit: Fit, *, replicates: int = 5000, probabilities: int = 250, seed
     `probabilities` equally spaced points in (0, 1).
     """
     dah = fitted_pilot(checked_fit(fit))["dah"].to_numpy()
-    return ResampledPilot(dah, fit.window, replicates, probabilities, seed).check(fit)
+    return ResampledPilot(dah, fit.window, replicates, probabilities, seed).check(average_pmf(fit))
 
 
 class ResampledPilot:
@@ -96,9 +91,7 @@ class ResampledPilot:
         self.resamples = Resamples.draw(self.patients, self.probabilities, self.replicates, self.seed)
         self.observed = _means(self.resamples.quantiles(np.bincount(dah, minlength=window + 1)))
 
-    def check(self, fit: Fit) -> QQCheck:
-        with jax.enable_x64():
-            pmf = np.asarray(fit.model().pmf())
+    def check(self, pmf: np.ndarray) -> QQCheck:
         simulated = self.resamples.quantiles(pmf)
         means = _means(simulated)
         area, *without_a_group = area_from_identity(self.observed, means)
@@ -106,7 +99,7 @@ class ResampledPilot:
         columns = {"observed": self.observed[0], "model": means[0], "lower": lower, "upper": upper}
         table = pd.DataFrame({"probability": self.probabilities} | columns)
         error = float(np.sqrt((_JACKKNIFE_GROUPS - 1) * np.var(without_a_group)))
-        return QQCheck(table, float(area), error, fit.window, self.patients, self.replicates, self.seed)
+        return QQCheck(table, float(area), error, len(pmf) - 1, self.patients, self.replicates, self.seed)
 
 
 def _means(quantiles: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import dahjax as dj
-from dahjax.checks import comparison as module
-from dahjax.checks.comparison import dah_log_likelihood
+from dahjax.checks import totals
+from dahjax.checks.totals import average_pmf, dah_log_likelihood
 from tests.checks.pilots import (
     DAYS,
     ENDPOINT,
@@ -66,9 +66,29 @@ def test_the_log_likelihood_is_that_of_the_totals():
 
 
 def test_large_pilots_are_summed_in_pieces(monkeypatch):
-    whole = dah_log_likelihood(pilot_fit())
-    monkeypatch.setattr(module, "_PMFS_AT_ONCE", 7)
-    assert dah_log_likelihood(pilot_fit()) == pytest.approx(whole, rel=1e-12)
+    fit = pilot_fit()
+    pmf, log_likelihood = average_pmf(fit), dah_log_likelihood(fit)
+    monkeypatch.setattr(totals, "_PMFS_AT_ONCE", 7)
+    assert dah_log_likelihood(fit) == pytest.approx(log_likelihood, rel=1e-12)
+    np.testing.assert_allclose(average_pmf(fit), pmf, rtol=1e-12)
+
+
+def test_selection_gives_every_model_the_covariate_that_matters():
+    arms = [totals_from("flipped_negative_binomial", 150, 1), totals_from("flipped_poisson", 150, 2)]
+    pilot = pd.concat(arms, keys=[0, 1], names=["site"]).reset_index("site").reset_index(drop=True)
+    result = dj.compare(pilot[["site", "dah"]], window=90, terms="site", replicates=400)
+    plain = dj.compare(pilot[["dah"]], window=90, replicates=400)
+    assert all("site" in fit.coefficients["term"].tolist() for fit in result.fits.values())
+    assert result.table["aic"].max() < plain.table["aic"].min()
+
+
+def test_each_fit_can_be_calibrated_on_its_location():
+    result = comparison()
+    assert all(result.locations[key] in fit.model().parameters for key, fit in result.fits.items())
+    key = ("flipped_poisson", 4)
+    effect = dj.calibrate(result.fits[key].model(), result.locations[key], mean_difference=2)
+    control = effect.control.parameters
+    assert effect.coefficient == pytest.approx(np.log(1 - 2 / (1 - control["p_death"]) / control["away.mu"]))
 
 
 def test_totals_without_deaths_fit_only_the_zero_adjusted_models():
@@ -115,3 +135,7 @@ def test_a_given_fit_is_used_and_must_be_of_this_pilot():
 def test_a_fault_in_the_input_is_raised_and_not_listed():
     with pytest.raises(dj.InputError, match="below the minimum stay"):
         dj.compare(simulated_pilot(), window=90, min_stay=6)
+    with pytest.raises(dj.InputError, match="Did you mean 'sex'"):
+        dj.compare(simulated_pilot(), **QUICK, terms="sx")
+    with pytest.raises(dj.InputError, match="there are no terms"):
+        dj.compare(simulated_pilot(), **QUICK, keep="treatment")

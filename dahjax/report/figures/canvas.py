@@ -30,9 +30,10 @@ from dahjax.errors import InputError
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442",
 )  # fmt: skip
-INK, GREY, PALE = "#222222", "#9A9A9A", "#E2E2E2"
+INK, GREY, SILVER, PALE = "#222222", "#9A9A9A", "#BDBDBD", "#E2E2E2"
 WIDTH = 7.0
 FONT_SIZE = 9
+SIZE_LABEL = "Patients in the trial, both arms together"
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": FONT_SIZE, "color": INK}
 
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
@@ -73,16 +74,18 @@ def panel_title(label: object, columns: int) -> str:
     return f"{first}\n{plain(text[len(first) :].strip(), room)}"
 
 
+def require_kind(name: str, item: object, kinds: type | tuple[type, ...], remedy: str) -> None:
+    if not isinstance(item, kinds):
+        raise InputError(f"{name} cannot be a {type(item).__name__}. Give {remedy}.")
+
+
 def labelled(name: str, items: Any, kinds: type | tuple[type, ...], remedy: str) -> dict[Any, Any]:
     """A mapping from labels to `kinds`. A single item has an empty label."""
     found = dict(items) if isinstance(items, Mapping) else {"": items}
     if not 0 < len(found) <= _MOST_SERIES:
         raise InputError(f"{name} has {len(found)} entries. Give from 1 to {_MOST_SERIES}.")
     for item in found.values():
-        if not isinstance(item, kinds):
-            raise InputError(
-                f"{name} holds a {type(item).__name__}. Give {remedy}, or a dict of them by label."
-            )
+        require_kind(name, item, kinds, f"{remedy}, or a dict of them by label")
     return found
 
 

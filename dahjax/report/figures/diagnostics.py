@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from dahjax.checks.comparison import MODEL_NAMES, Comparison, stay_label
 from dahjax.checks.qq import QQCheck
 from dahjax.checks.residuals import checked_fit, residuals, worm_band, worms
-from dahjax.errors import InputError
 from dahjax.fitting.result import Fit
 from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import (
@@ -21,6 +20,7 @@ from dahjax.report.figures.canvas import (
     panel_title,
     panels,
     plain,
+    require_kind,
     small_multiples,
     ticks,
 )
@@ -64,7 +64,7 @@ def _worm(axes: Axes, z: np.ndarray, deviations: np.ndarray) -> dict[str, Artist
     shown = np.unique(np.searchsorted(z, np.linspace(z[0], z[-1], _WORM_POINTS)))
     single, average = deviations[shown, :_MOST_WORMS], deviations[shown].mean(axis=1)
     x, y = np.append(z[shown], np.nan), np.vstack([single, np.full(single.shape[1], np.nan)])
-    (lines,) = axes.plot(np.tile(x, y.shape[1]), y.T.ravel(), color="#C4C4C4", linewidth=0.6)
+    (lines,) = axes.plot(np.tile(x, y.shape[1]), y.T.ravel(), color=canvas.SILVER, linewidth=0.6)
     (dots,) = axes.plot(z[shown], average, "o", color=canvas.INK, markersize=2.4, markeredgewidth=0)
     reach = z[-1] + 0.4
     grid = np.append(np.linspace(-reach, reach, 41), np.nan)
@@ -154,8 +154,7 @@ def _stay_style(comparison: Comparison, stay: int | str) -> tuple[dict[str, str]
 
 def plot_discrepancy(comparison: Comparison) -> Figure:
     """Bars of each model's integrated discrepancy, with and without the minimum stay. Smaller is better."""
-    if not isinstance(comparison, Comparison):
-        raise InputError(f"comparison is a {type(comparison).__name__}. Give the result of compare.")
+    require_kind("comparison", comparison, Comparison, "the result of compare")
     models = _by_model(comparison)
     figure, (axes,) = panels([0.2 * len(comparison.table) + 0.9], left=2.15)
     longest = comparison.table["discrepancy"].fillna(0).max() or 1.0

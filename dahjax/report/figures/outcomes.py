@@ -20,7 +20,6 @@ from dahjax.report.figures.canvas import add_legend, describe, labelled, line_st
 from dahjax.report.figures.shapes import day_bars, day_limits
 
 STAY_COLOUR, CARE_COLOUR, DEATH_COLOUR, MINIMUM_COLOUR = canvas.ORANGE, canvas.BLUE, canvas.INK, canvas.PURPLE
-_BAR_COLOUR = "#BDBDBD"
 
 
 def plot_dah(
@@ -77,7 +76,7 @@ def dah_bars(axes: Axes, pilot: pd.DataFrame, window: int) -> list[tuple[Artist,
     counts = np.bincount(pilot["dah"], minlength=window + 1)
     deaths = int(pilot["died"].sum()) if "died" in pilot else 0
     name = "Pilot: survivors" if deaths else "Pilot"
-    entries = [(day_bars(axes, counts, _BAR_COLOUR), f"{name} ({len(pilot) - deaths:,})")]
+    entries = [(day_bars(axes, counts, canvas.SILVER), f"{name} ({len(pilot) - deaths:,})")]
     if deaths:
         bars = day_bars(axes, np.bincount(pilot["dah"], pilot["died"], window + 1), DEATH_COLOUR)
         entries.append((bars, f"Pilot: deaths ({deaths:,})"))

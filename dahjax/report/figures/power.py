@@ -13,14 +13,16 @@ from scipy.special import ndtri
 from dahjax.errors import InputError
 from dahjax.limits import MAX_PATIENTS, MAX_TRIALS, number_between, whole_number
 from dahjax.report.figures import canvas
-from dahjax.report.figures.canvas import add_legend, describe, labelled, panels, plain, ticks
+from dahjax.report.figures.canvas import SIZE_LABEL, add_legend, describe, labelled, panels, plain, ticks
+from dahjax.trials.sample_size import SampleSize
 
 _Z = float(ndtri(0.975))
 _MOST_MARKERS = 40
+_REMEDY = "a table from power or the result of sample_size"
 
 
 def plot_power(
-    table: pd.DataFrame | Mapping[Any, pd.DataFrame],
+    table: pd.DataFrame | SampleSize | Mapping[Any, pd.DataFrame | SampleSize],
     *,
     power: float | None = None,
     n: int | None = None,
@@ -36,9 +38,13 @@ def plot_power(
         alpha: The nominal size, for a table that no longer records it, such as one read from a file.
         trials: The number of simulated trials, likewise.
     """
-    if hasattr(table, "target"):
-        power, n = table.target if power is None else power, table.n if n is None else n
-    curves = _curves(table)
+    given = labelled("table", table, (pd.DataFrame, SampleSize), _REMEDY)
+    sizes = [each for each in given.values() if isinstance(each, SampleSize)]
+    if power is None and len({size.target for size in sizes}) == 1:
+        power = sizes[0].target
+    if n is None and len(sizes) == len(given) == 1:
+        n = sizes[0].n
+    curves = _curves(given)
     alpha = number_between("alpha", _recorded("alpha", alpha, curves), 0, 1)
     trials = whole_number("trials", _recorded("trials", trials, curves), 1, MAX_TRIALS)
     figure, (above, below) = panels([2.5, 1.2], gaps=(0, 0.25))
@@ -65,18 +71,17 @@ def plot_power(
     ticks(below.yaxis, 4, "%")
     above.grid(axis="y", color=canvas.PALE, linewidth=0.5)
     describe(above, y="Power")
-    describe(below, "Patients in the trial, both arms together", "Type I error")
+    describe(below, SIZE_LABEL, "Type I error")
     add_legend(figure, entries)
     return figure
 
 
-def _curves(table: Any) -> dict[Any, pd.DataFrame]:
+def _curves(given: Mapping[Any, pd.DataFrame | SampleSize]) -> dict[Any, pd.DataFrame]:
     curves = {}
-    remedy = "a table from power or the result of sample_size"
-    for label, each in labelled("table", table, object, remedy).items():
-        frame = getattr(each, "curve", each)
+    for label, each in given.items():
+        frame = each.curve if isinstance(each, SampleSize) else each
         if frame.empty or not {"n", "power", "type1_error"} <= set(frame):
-            raise InputError(f"A table lacks rows of n, power and type1_error. Give {remedy}.")
+            raise InputError(f"A table lacks rows of n, power and type1_error. Give {_REMEDY}.")
         if "test" not in frame:
             curves[label] = frame
             continue

@@ -1,4 +1,4 @@
-"""Bars and day axes that stay quick to draw however many days or patients there are."""
+"""Bars that are quick to draw however many there are, and scales of days and patients."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
 
 
 def rectangles(axes: Axes, left: Any, right: Any, bottom: Any, top: Any, colour: str) -> Artist:
@@ -24,6 +25,18 @@ def day_bars(axes: Axes, counts: np.ndarray, colour: str, *, sideways: bool = Fa
     return (
         rectangles(axes, *along, *across, colour) if sideways else rectangles(axes, *across, *along, colour)
     )
+
+
+def round_sizes(lowest: float, highest: float) -> np.ndarray:
+    """Up to nine round numbers of patients between these, evenly spaced on a log scale if it matters."""
+    if highest < 3 * lowest:
+        sizes = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True).tick_values(lowest, highest))
+        return sizes[(sizes > lowest) & (sizes < highest)]
+    for steps in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3], [1]):
+        sizes = np.unique(np.outer(10.0 ** np.arange(9), steps).round())
+        if len(sizes := sizes[(sizes > lowest) & (sizes < highest)]) <= 9:
+            break
+    return sizes
 
 
 def day_limits(window: int) -> tuple[float, float]:

@@ -1,0 +1,36 @@
+"""What a fit says of its pilot's DAH totals, the one scale that all the models share."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from dahjax.fitting.assembly import Assembly, patterns
+from dahjax.fitting.fitted_values import fitted_pilot
+from dahjax.fitting.population import pmfs_of
+from dahjax.fitting.result import Fit
+
+_PMFS_AT_ONCE = 2**14
+
+
+def average_pmf(fit: Fit) -> np.ndarray:
+    """The pmf of a patient drawn from the pilot, given their covariates and their own cluster's effects."""
+    assembly, pilot = fit._usable(), fitted_pilot(fit)
+    pieces = _pieces(assembly, assembly.within_clusters(pilot, pilot.columns))
+    return np.sum([counts @ pmfs for counts, _, pmfs in pieces], axis=0) / len(pilot)
+
+
+def dah_log_likelihood(fit: Fit) -> float:
+    """Σ log P(a patient's DAH | their covariates), however it arose. Random effects are averaged out."""
+    pieces = _pieces(fit._usable(), fitted_pilot(fit))
+    with np.errstate(divide="ignore"):
+        return float(sum(counts @ np.log(pmfs[np.arange(len(dah)), dah]) for counts, dah, pmfs in pieces))
+
+
+def _pieces(assembly: Assembly, pilot: pd.DataFrame) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The count, DAH and pmf of each distinct kind of patient, a bounded number at a time."""
+    distinct, inverse = patterns(pilot, [*assembly.inputs(pilot), "dah"])
+    counts, dah = np.bincount(inverse), distinct["dah"].to_numpy()
+    for first in range(0, len(distinct), _PMFS_AT_ONCE):
+        rows = slice(first, first + _PMFS_AT_ONCE)
+        yield counts[rows], dah[rows], pmfs_of(assembly, distinct.iloc[rows])
