@@ -1,6 +1,7 @@
 """How fits of small simulated pilots end, and whether restarts find a higher maximum than was claimed.
 
-Run as `python -m benchmarks.small_pilots [PILOTS]`. Pilots are simulated from the published NOTACS model.
+Run as `python -m benchmarks.small_pilots [PILOTS [MODEL ...]]`. Pilots are simulated from the published NOTACS
+model. The model "Table 2", with 26 coefficients, is far too large for them, and takes some minutes.
 """
 
 import sys
@@ -18,10 +19,6 @@ from dahjax.fitting.parts import pose
 
 MODELS = {
     "default": {},
-    "treatment": {
-        "extension": dj.Part("ZIPIG", mu="treatment + sex"),
-        "care": dj.Part("ZABB", mu="extension", p_zero="treatment"),
-    },
     "Table 2": {
         "extension": dj.Part(
             "ZIPIG",
@@ -73,7 +70,7 @@ def count(patients: int, model: str, pilots: int) -> Counter[str]:
 
 def main(pilots: int = 500, *models: str) -> None:
     print_hardware()
-    counts = {(model, n): count(n, model, pilots) for model in models or MODELS for n in (50, 200)}
+    counts = {(model, n): count(n, model, pilots) for model in models or ["default"] for n in (50, 200)}
     table = pd.DataFrame([[each[name] for name in OUTCOMES] for each in counts.values()], columns=OUTCOMES)
     print(f"{pilots} pilots a row, {RESTARTS} restarts a part. A crash would have ended this run.")
     print(table.set_index(pd.MultiIndex.from_tuples(counts, names=["model", "patients"])).to_string())

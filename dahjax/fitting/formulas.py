@@ -14,7 +14,7 @@ Term = tuple[str, ...]
 
 MAX_LENGTH = 5_000
 _MAX_POWER = 4
-_MAX_CROSSINGS = 8
+_MAX_TERMS = 5_000
 
 
 @dataclass(frozen=True)
@@ -92,11 +92,34 @@ def _summands(text: str) -> list[str]:
     return [piece.removeprefix("+").strip() for piece in pieces if piece.strip()]
 
 
-def _refuse_explosion(text: str) -> None:
-    for summand in map(_masked, _summands(text)):
-        power = math.prod(map(int, re.findall(r"\*\*[\s(]*(\d+)", _without_calls(summand))))
-        if power > _MAX_POWER or summand.replace("**", "").count("*") > _MAX_CROSSINGS:
-            raise InputError(f"The formula {text!r} expands to too many interactions. List those you need.")
+def _most_terms(text: str) -> float:
+    """A bound on the number of terms in a masked formula, found without expanding it."""
+    sizes: dict[str, float] = {}
+
+    def of_sum(flat: str) -> float:
+        total = 0.0
+        for summand in re.split(r"[+-]", flat):
+            crossed = 1.0
+            for product in re.split(r"(?<!\*)\*(?!\*)|/|%in%", summand):
+                crossed *= 1 + math.prod(map(of_power, product.split(":")))
+            total += crossed - 1
+        return total
+
+    def of_power(factor: str) -> float:
+        base, *powers = (piece.strip() for piece in factor.split("**"))
+        if not all(power.isdecimal() for power in powers) or math.prod(map(int, powers)) > _MAX_POWER:
+            return math.inf
+        return min(sizes.get(base, 1), _MAX_TERMS + 1) ** math.prod(map(int, powers))
+
+    def named(group: re.Match[str]) -> str:
+        name = f"#{len(sizes)}#"
+        sizes[name] = 1 if group[1] else of_sum(group[2])
+        return name
+
+    text, replaced = re.sub(r"\{[^{}]*\}", "x", text), 1
+    while replaced:
+        text, replaced = re.subn(r"(\w?)\(([^()]*)\)", named, text)
+    return of_sum(text)
 
 
 def _without_calls(text: str) -> str:
@@ -110,7 +133,8 @@ def _expand(text: str) -> Formula:
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    _refuse_explosion(text)
+    if _most_terms(_masked(text)) > _MAX_TERMS:
+        raise InputError(f"The formula {text!r} expands to too many interactions. List those you need.")
     try:
         parsed = list(Parsed(text, _parser=DefaultFormulaParser(feature_flags=set())))
     except (
