@@ -1,32 +1,45 @@
 """The Mann-Whitney test on histograms, and van Elteren's stratified form of it."""
 
+from collections.abc import Callable
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 
 from dahjax.trials.analysis.deviates import standardised
 from dahjax.trials.analysis.histogram import Histogram, Settings
 
-_CATEGORIES_AT_ONCE = 7
+_SLABS, _MOST_ROWS = 5, 24
+
+
+def _sum_over_steps(term: Callable[[slice, slice], jax.Array], categories: int) -> jax.Array:
+    """The sum of `term(earlier, later)` over neighbouring categories, which are on the first axis.
+
+    Adding slabs and then rows is elementwise in the trials. On a CPU it is several times faster than a
+    reduction, which writes out every factor of the term first.
+    """
+    height = (categories - 1) // _SLABS
+    edges = [slab * height for slab in range(_SLABS + 1)] + [categories - 1]
+    *slabs, rest = (term(slice(low, high), slice(low + 1, high + 1)) for low, high in pairwise(edges))
+    rows = jax.lax.optimization_barrier(jnp.concatenate([sum(slabs[1:], slabs[0]), rest]))
+    return sum(jnp.unstack(rows[1:]), rows[0]) if 0 < len(rows) <= _MOST_ROWS else rows.sum(0)
 
 
 def rank_sum_moments(control: Histogram, treated: Histogram) -> tuple[jax.Array, jax.Array]:
     """The treated arm's U less its null mean, and its permutation variance given the ties."""
-    control_total, treated_total = jnp.broadcast_arrays(control.total, treated.total)
+    axes = max(control.cumulative.ndim, treated.cumulative.ndim)
+    c, t = (jnp.moveaxis(jnp.array(arm.cumulative, ndmin=axes), -1, 0) for arm in (control, treated))
 
-    # One pass over the categories, elementwise in the trials: on a CPU, many times faster than reductions.
-    def add(state: tuple[jax.Array, ...], here: tuple[jax.Array, ...]) -> tuple[tuple[jax.Array, ...], None]:
-        control_below, treated_below, lead, spread = state
-        control_here, treated_here = jnp.broadcast_arrays(*here)
-        lead += (treated_here - treated_below) * (control_below + control_here - control_total)
-        below, pooled = control_below + treated_below, control_here + treated_here
-        # This sum telescopes to (N³ − Σt³)/3, and unlike that difference it cannot cancel.
-        return (control_here, treated_here, lead, spread + (pooled - below) * below * pooled), None
+    def lead(earlier: slice, later: slice) -> jax.Array:
+        return (t[later] - t[earlier]) * (c[later] + c[earlier] - c[-1:])
 
-    columns = tuple(jnp.moveaxis(arm.cumulative, -1, 0) for arm in (control, treated))
-    start = (jnp.zeros_like(control_total),) * 4
-    _, _, lead, spread = jax.lax.scan(add, start, columns, unroll=_CATEGORIES_AT_ONCE)[0]
-    total = control_total + treated_total
-    return lead / 2, control_total * treated_total / jnp.maximum(total * (total - 1), 1) * spread / 4
+    def spread(earlier: slice, later: slice) -> jax.Array:
+        # These add up to (N³ − Σt³)/3, and unlike that difference they cannot cancel.
+        below, pooled = c[earlier] + t[earlier], c[later] + t[later]
+        return (pooled - below) * below * pooled
+
+    excess, total = (t[0] * (c[0] - c[-1]) + _sum_over_steps(lead, len(c))) / 2, c[-1] + t[-1]
+    return excess, c[-1] * t[-1] / jnp.maximum(total * (total - 1), 1) * _sum_over_steps(spread, len(c)) / 4
 
 
 def mann_whitney_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dahjax.trials.engine.growth import SPLIT_FROM, Arm, empty, grow
+from dahjax.trials.engine.growth import SPLIT_FROM, Arm, grow
 
 REJECTED, NOT_REJECTED, FAILED = range(3)
 
@@ -28,9 +28,12 @@ class Program(NamedTuple):
     def trials(self, first: Array) -> Array:
         return first + jnp.arange(self.block, dtype=jnp.uint32)
 
+    def empty(self, arm: Arm) -> Array:
+        return jnp.zeros((*arm.thresholds.shape, self.block), self.dtype)
+
     def counts(self, histogram: Array) -> Array:
         """(scenario, trial, stratum, category), as statistics read them."""
-        return histogram.astype(self.dtype).transpose(1, 3, 2, 0)
+        return histogram.transpose(1, 3, 2, 0)
 
     def z(self, histograms: list[Array]) -> Array:
         return self.statistic(*map(self.counts, histograms)).astype(self.dtype)
@@ -71,7 +74,7 @@ def looks_block(program: Program, looks: Looks, first: Array, last: Array) -> Ar
         return histograms, state[1].at[index].set(program.z(histograms))
 
     shape = (looks.enrolled.shape[1] - 1, looks.arms[1].thresholds.shape[1], program.block)
-    start = ([empty(arm, trials) for arm in looks.arms], jnp.zeros(shape, program.dtype))
+    start = ([program.empty(arm) for arm in looks.arms], jnp.zeros(shape, program.dtype))
     z_by_step = lax.fori_loop(np.int32(0), looks.steps, step, start)[1]
 
     running, stages = (trials < last)[None, None, None, :], []
@@ -111,7 +114,7 @@ def resizing_block(program: Program, plan: Resizing, first: Array, last: Array) 
     """As `looks_block`, with one rule and one planned size."""
     trials = program.trials(first)
     histograms = [
-        program.grown(empty(arm, trials), arm, trials, jnp.zeros_like(enrolled), enrolled)
+        program.grown(program.empty(arm), arm, trials, jnp.zeros_like(enrolled), enrolled)
         for arm, enrolled in zip(plan.arms, plan.interim, strict=True)
     ]
     seen = _z_if_effect_holds(program, plan, program.counts(histograms[0] + histograms[1]))

@@ -37,10 +37,6 @@ class Arm(NamedTuple):
         return cls(stream_keys(seed, arm, chances.shape[-1]), thresholds, hazards)
 
 
-def empty(arm: Arm, trials: Array) -> Array:
-    return jnp.zeros((*arm.thresholds.shape, trials.size), jnp.int32)
-
-
 def grow(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array, split: bool | Array) -> Array:
     """Adds the patients numbered from `start` (stratum) to `stop` (scenario, stratum, trial; or 1s).
 
@@ -63,10 +59,9 @@ def _draw(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array) 
         uniforms = jnp.where(patients < stop[None], bits.astype(jnp.int32), np.int32(2**_BITS))
         # Or XLA would compute the bits afresh for every category.
         uniforms = lax.optimization_barrier(uniforms)
-        for patient in range(_PATIENTS_AT_ONCE):
-            # The sign of the difference: measurably faster than a comparison.
-            histogram -= (uniforms[patient : patient + 1] - thresholds) >> np.int32(31)
-        return histogram
+        # The sign bit of a difference is measurably faster than a comparison.
+        first, *others = ((row - thresholds) >> np.int32(31) for row in jnp.split(uniforms, len(uniforms)))
+        return histogram - sum(others, first).astype(histogram.dtype)
 
     return lax.fori_loop(np.int32(0), -(jnp.min(start - stop) // _PATIENTS_AT_ONCE), add, histogram)
 
@@ -86,7 +81,7 @@ def _split(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array)
             return first, second
 
         placed += binomial(uniforms, new - placed, hazard[..., None])
-        return placed, placed.astype(jnp.int32)
+        return placed, placed.astype(histogram.dtype)
 
     numbers = jnp.arange(len(arm.hazards), dtype=jnp.uint32)
     return histogram + lax.scan(place, jnp.zeros_like(new), (numbers, arm.hazards))[1]

@@ -1,0 +1,70 @@
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+import dahjax as dj
+from tests.monte_carlo import Pmf
+
+ROOT = Path(__file__).parents[3]
+ARMS = Pmf(0.5, 0.3, 0.2), Pmf(0.48, 0.3, 0.22)
+SIZES = [20, 200, 20_000]
+PROGRAM = f"""
+import os, sys, jax, dahjax as dj
+from dahjax.trials.hosts import join_hosts
+from tests.monte_carlo import Pmf
+if "DAHJAX_PROCESSES" in os.environ:
+    join_hosts()
+arms = Pmf(*{ARMS[0].pmf().tolist()}), Pmf(*{ARMS[1].pmf().tolist()})
+table = dj.power(*arms, n={SIZES}, trials=int(sys.argv[1]), checkpoint=sys.argv[2])
+open(f"{{sys.argv[2]}}.{{jax.process_index()}}", "w").write(f"{{jax.device_count()}} {{table.to_csv()}}")
+"""
+
+
+def expected(devices, trials):
+    return f"{devices} {dj.power(*ARMS, n=SIZES, trials=trials, threads=1).to_csv()}"
+
+
+def start(path, trials, **environment):
+    command = [sys.executable, "-c", PROGRAM, str(trials), str(path)]
+    return subprocess.Popen(command, cwd=ROOT, env=os.environ | environment)
+
+
+@pytest.mark.parametrize("devices", [2, 4])
+def test_any_number_of_devices_gives_one_table(tmp_path, devices):
+    assert start(tmp_path / "run", 20_001, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES=str(devices)).wait() == 0
+    assert (tmp_path / "run.0").read_text() == expected(devices, 20_001)
+
+
+def test_a_killed_run_resumes(tmp_path):
+    path, trials = tmp_path / "run", 1_000_000
+    process = start(path, trials)
+    while process.poll() is None and not path.exists():
+        time.sleep(0.002)
+    process.kill()
+    process.wait()
+    assert f'"done": {trials}' not in path.read_text()
+    resumed = dj.power(*ARMS, n=SIZES, trials=trials, checkpoint=path)
+    assert resumed.equals(dj.power(*ARMS, n=SIZES, trials=trials))
+
+
+def test_two_processes_give_the_same_table(tmp_path):
+    isolated = ["unshare", "--net", "--uts", "--map-root-user", "sh", "-c"]
+    loopback = "hostname localhost && ip link set lo up"
+    if not shutil.which("unshare") or subprocess.run([*isolated, loopback], capture_output=True).returncode:
+        pytest.skip("needs Linux network namespaces and the ip command, to keep the processes on loopback")
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()} | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_COORDINATOR_ADDRESS": "127.0.0.1:7731",
+        "JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.1:7731",
+        "DAHJAX_PROCESSES": "2",
+    }
+    one = '"$0" -c "$1" 100001 "$2"'
+    both = f"{loopback} && {{ DAHJAX_PROCESS=1 {one} & DAHJAX_PROCESS=0 {one} && wait $!; }}"
+    command = [*isolated, both, sys.executable, PROGRAM, str(tmp_path / "run")]
+    subprocess.run(command, cwd=ROOT, env=environment, check=True, timeout=240)
+    assert (tmp_path / "run.0").read_text() == (tmp_path / "run.1").read_text() == expected(2, 100_001)
