@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A fault in the user's input. The message names the cause and the remedy."""
 
 
+class OutOfReach(InputError):
+    """No coefficient gives the effect, or no size the power, that was asked for."""
+
+
 class FitError(RuntimeError):
     """A fit that did not converge was asked for a result."""
 

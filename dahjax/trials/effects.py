@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from dahjax.errors import InputError
+from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_GRID_CELLS, MAX_WINDOW, number_between
 from dahjax.models.base import Model
 from dahjax.trials.arms import in_float64, require_one_arm
@@ -182,6 +182,6 @@ def calibrate(
     effects = []
     for target, effect in zip(targets, effects_or_none(control, parameter, measure, targets), strict=True):
         if effect is None:
-            raise InputError(why_unreached(control, parameter, measure, target))
+            raise OutOfReach(why_unreached(control, parameter, measure, target))
         effects.append(effect)
     return effects if np.iterable(given) else effects[0]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from dahjax.errors import InputError
+from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_GRID_CELLS, MAX_SCENARIOS, number_between
 from dahjax.models.base import Model
 from dahjax.models.batching import map_members
@@ -116,7 +116,7 @@ def power_grid(
         arm, effect = np.argwhere(unreached)[0]
         reason = why_unreached(controls[arm], parameter, measure, values[effect])
         if unreached.all():
-            raise InputError(reason)
+            raise OutOfReach(reason)
         warnings.append(f"{unreached.sum():,} of {count:,} scenarios have no result. In the first: {reason}")
     control_tables = np.stack([checked_categories("control", arm, design.cells) for arm in controls])
     pairs = zip(controls, np.nan_to_num(coefficients), strict=True)

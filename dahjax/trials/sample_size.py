@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from dahjax.errors import InputError
+from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
 from dahjax.trials.design import Design
 from dahjax.trials.engine.growth import SPLIT_FROM
@@ -71,12 +71,12 @@ def _first_guess(design: Design, scenarios: Scenarios, target: float, largest: i
     if not design.built_in:
         return guess if math.isfinite(guess) else 1000
     if math.isinf(guess):
-        raise InputError(
+        raise OutOfReach(
             f"The test {design.test.name} sees no effect in the direction tested, so no size "
             "reaches the target. Check the effect and `alternative`, or choose another test."
         )
     if guess > 10 * largest:
-        raise InputError(
+        raise OutOfReach(
             f"This effect needs about {guess:,.0f} patients, far above max_n = {largest:,}. "
             "Give a larger effect, or raise max_n."
         )
@@ -105,7 +105,7 @@ def _covering(simulation: Simulation, target: float, least: int, largest: int) -
             raise InputError(f"The test {design.test.name} gave no p-value in any trial. Check its function.")
         if top == largest:
             reached = f" (it is {_powers(outcomes)[-1]:.1%} there)" if outcomes else ""
-            raise InputError(
+            raise OutOfReach(
                 f"Power stays below {100 * target:g}% up to max_n = {largest:,} patients{reached}. "
                 "Give a larger effect, a lower power or a higher max_n."
             )
