@@ -39,7 +39,7 @@ def intervals(seed: int, replicates: int) -> list[dict]:
     return rows
 
 
-def main(pilots: int = 200, replicates: int = 200) -> None:
+def main(pilots: int = 200, replicates: int = 100) -> None:
     table = pd.DataFrame([row for seed in range(pilots) for row in intervals(seed, replicates)])
     table = table.assign(below=table["truth"] < table["lower"], above=table["truth"] > table["upper"])
     summary = table.groupby(["measure", "rule"], sort=False).agg(

@@ -18,7 +18,7 @@ from dahjax.trials.analysis.registry import TESTS
 
 PILOT = Path(__file__).parent.parent / "examples" / "simulated_pilot.csv"
 ENDPOINT = {"window": 90, "min_stay": 4}
-PERCENTILES = (2.5, 25, 50, 75, 97.5)
+PERCENTILES = (2.5, 50, 97.5)
 
 
 def speed(label: str, pilot: pd.DataFrame, **parts: dj.Part) -> None:
@@ -37,7 +37,7 @@ def speed(label: str, pilot: pd.DataFrame, **parts: dj.Part) -> None:
     print(f"{label}: {ours:.1f} s for 1,000 refits; a loop takes {loop:.0f} s (from 5 refits)")
 
 
-def scaling_errors(fit: dj.Fit, by: str | None, trials: int = 40_000, **design: object) -> dict[str, float]:
+def scaling_errors(fit: dj.Fit, by: str | None, trials: int = 20_000, **design: object) -> dict[str, float]:
     """Scaled less simulated, for the refits at some percentiles of the recalibrated size."""
     control = fit.strata(by) if by else fit.model()
     effect = dj.calibrate(control, "extension.mu", median_difference=2)
@@ -51,7 +51,7 @@ def scaling_errors(fit: dj.Fit, by: str | None, trials: int = 40_000, **design: 
         size = dj.sample_size(
             refit, refit.shift({"extension.mu": row["coefficient"]}), trials=trials, **design
         )
-        errors[f"{percentile:g}%"] = round(100 * (row["recalibrated"] / size.n - 1), 1)
+        errors[f"{percentile:g}%"] = round(100 * (row["recalibrated"] / size.n - 1))
     return errors
 
 
@@ -59,6 +59,8 @@ def accuracy(pilot: pd.DataFrame) -> None:
     plain = dj.fit(pilot, **ENDPOINT)
     by_sex = dj.fit(pilot, **ENDPOINT, extension=dj.Part("PIG", mu="sex"))
     designs = {name: {"test": name} for name in TESTS} | {
+        "proportional_odds": {"test": "proportional_odds", "trials": 4000},
+        "parts": {"test": "parts", "trials": 4000},
         "2:1, dropout": {"allocation": 2, "dropout": dj.Dropout(0.15, odds_ratio=1.3)},
         "three looks": {"interim": dj.GroupSequential(looks=3, futility=0)},
     }

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from html import escape
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import pandas as pd
 from dahjax.distributions.families import Family, family
 from dahjax.distributions.links import LOGIT
 from dahjax.errors import FitError, InputError
+from dahjax.fitting.printing import Printable
 from dahjax.fitting.summaries_targets import HALF_DAY, Margins, Target, checked_targets
 from dahjax.limits import checked_window, whole_number
 from dahjax.models.divide_and_conquer import DivideAndConquer
@@ -27,8 +27,8 @@ _LARGEST_HARMLESS_ERROR = 0.2
 _ROUNDING_ERROR = 12**-0.5
 
 
-@dataclass(frozen=True, eq=False)
-class SummaryFit:
+@dataclass(frozen=True, eq=False, repr=False)
+class SummaryFit(Printable):
     """A `model` built from summaries, and how well they define it.
 
     `table` has each summary's `target`, the `model`'s value and whether it is `met`. `undetermined` names
@@ -40,16 +40,9 @@ class SummaryFit:
     undetermined: tuple[str, ...]
     warnings: tuple[str, ...]
 
-    def _sentences(self) -> list[str]:
+    def _blocks(self) -> list[Any]:
         values = ", ".join(f"{name} = {value:.4g}" for name, value in self.model.parameters.items())
-        return [f"Parameters: {values}", *(f"Warning: {warning}" for warning in self.warnings)]
-
-    def __repr__(self) -> str:
-        return "\n".join([self.table.round(3).to_string(index=False), *self._sentences()])
-
-    def _repr_html_(self) -> str:
-        paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in self._sentences())
-        return self.table.round(3).to_html(index=False) + paragraphs
+        return [self.table, f"Parameters: {values}", *(f"Warning: {warning}" for warning in self.warnings)]
 
 
 @dataclass(frozen=True)

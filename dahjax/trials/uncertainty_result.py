@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
 
+from dahjax.fitting.printing import Printable
 from dahjax.trials.design import Design
 
 _PARTS_DF = 3
@@ -17,7 +18,7 @@ _FEWEST_IN_A_TAIL = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SizeUncertainty:
+class SizeUncertainty(Printable):
     """How far the size `estimate`, which has the target `power`, could move with another pilot.
 
     `table` has a row for each rule: the interval at `level` and the median of the size, the `assurance` of
@@ -35,24 +36,15 @@ class SizeUncertainty:
     sizes: pd.DataFrame
     warnings: tuple[str, ...]
 
-    def _heading(self) -> str:
-        return (
+    def _blocks(self) -> list[Any]:
+        sizes = {name: self.table[name].map("{:,.0f}".format) for name in ("lower", "median", "upper")}
+        return [
             f"{self.estimate:,} patients give {100 * self.power:g}% power if the fit is right. "
             f"{100 * self.level:g}% intervals of that size over {self.replicates:,} bootstrap pilots "
-            f"(seed {self.seed}), and the assurance of {self.n:,} patients:"
-        )
-
-    def _shown(self) -> pd.DataFrame:
-        formats = dict.fromkeys(("lower", "median", "upper"), "{:,.0f}") | {"assurance": "{:.3f}"}
-        return self.table.assign(**{name: self.table[name].map(f.format) for name, f in formats.items()})
-
-    def __repr__(self) -> str:
-        warnings = (f"Warning: {warning}" for warning in self.warnings)
-        return "\n".join([self._heading(), self._shown().to_string(index=False), *warnings])
-
-    def _repr_html_(self) -> str:
-        warnings = "".join(f"<p>Warning: {escape(warning)}</p>" for warning in self.warnings)
-        return f"<p>{escape(self._heading())}</p>{self._shown().to_html(index=False)}{warnings}"
+            f"(seed {self.seed}), and the assurance of {self.n:,} patients:",
+            self.table.assign(**sizes),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
 
 
 def power_at(strength: np.ndarray, design: Design, power: float) -> np.ndarray:

@@ -64,7 +64,7 @@ def test_the_table_holds_the_models_own_summaries():
     mean = pmf @ days
     expected = [found.model.median(), mean, np.sqrt(pmf @ (days - mean) ** 2)]
     np.testing.assert_allclose(found.table["model"], expected, rtol=1e-4)
-    assert "every day away" in repr(found)
+    assert "every day away" in found.warnings[1]
     assert "mean_dah" in repr(found)
     assert "<p>Warning: The model has no care part" in found._repr_html_()
 
@@ -84,12 +84,12 @@ def test_the_table_holds_the_models_own_summaries():
 def test_undetermined_parameters_are_named(summaries, undetermined):
     found = dj.from_summaries(window=90, min_stay=4, **summaries)
     assert set(found.undetermined) == undetermined
-    assert all(f"{name} (taken as" in repr(found) for name in undetermined)
+    assert all(f"{name} (taken as" in found.warnings[0] for name in undetermined)
 
 
 def test_quartiles_alone_are_called_rough():
     rough = {"window": 90, "min_stay": 4, "mortality": 0.01, "stay_quantiles": {0.25: 5, 0.5: 7, 0.75: 11}}
-    assert "extension.sigma uncertain" in repr(dj.from_summaries(**rough))
+    assert "extension.sigma uncertain" in dj.from_summaries(**rough).warnings[-1]
     assert "uncertain" not in repr(dj.from_summaries(**rough, mean_stay=10.8, sd_stay=11.9))
 
 

@@ -126,7 +126,7 @@ def test_failed_refits_and_unreachable_targets_are_counted_apart(fit, models, mo
     assert result.table[["failed", "unreachable"]].to_numpy().tolist() == [[7, 0], [7, unreachable]]
     assert result.sizes["recalibrated"].isna().sum() == 7 + unreachable
     for words in ("failed for 7 of 200", f"jumped over, in {unreachable} of 200", "ends are rough"):
-        assert words in repr(result)
+        assert words in " ".join(result.warnings)
 
 
 def test_an_effect_that_reverses_has_no_upper_limit(fit):
