@@ -11,6 +11,7 @@ import dahjax as dj
 from benchmarks.timing import best_time, print_hardware
 
 WINDOW = 90
+SIZES = (10_000, 100_000, 1_000_000)
 
 
 def simulated_tables(rows: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -41,7 +42,7 @@ def with_groupby(episodes: pd.DataFrame, patients: pd.DataFrame) -> pd.Series:
 def main() -> None:
     print_hardware()
     print(f"{'episodes':>10} {'groupby, unchecked':>19} {'derive, DataFrames':>19} {'derive, CSV files':>18}")
-    for rows in (10_000, 100_000, 1_000_000):
+    for rows in SIZES:
         tables = simulated_tables(rows)
         assert (dj.derive(*tables, window=WINDOW).dah == with_groupby(*tables)).all()
         with tempfile.TemporaryDirectory() as folder:

@@ -39,12 +39,12 @@ def typed_table(
     """`table` with numbers for the text that spells them. The `identifiers` keep their spelling."""
     if decimal is not None:
         check_choice("decimal", decimal, _OTHER_MARK)
-    texts = {name: pd.factorize(table[name]) for name in table if table[name].dtype == object}
-    levels = {
-        name: list(map(_plain, found.tolist()))
-        for name, (_, found) in texts.items()
-        if name not in identifiers
+    texts = {
+        name: pd.factorize(_telling_cells(cells))
+        for name, cells in table.items()
+        if cells.dtype == object and name not in identifiers
     }
+    levels = {name: list(map(_plain, found.tolist())) for name, (_, found) in texts.items()}
     marks = {name: _possible_marks(found) for name, found in levels.items()}
     evident = {found[0] for found in marks.values() if len(found) == 1}
     typed = table.copy()
@@ -59,6 +59,13 @@ def typed_table(
         if name not in identifiers and typed[name].dtype.kind in "fb":
             typed[name] = _integers_if_whole(typed[name].astype("float64"))
     return typed
+
+
+def _telling_cells(cells: pd.Series) -> pd.Series:
+    """All the cells, or just the first if it shows that they are not all numbers, as a date does."""
+    first = cells.iloc[:1]
+    is_text = any(all(_number(_plain(cell), mark) is None for mark in _OTHER_MARK) for cell in first.dropna())
+    return first if is_text else cells
 
 
 def _plain(cell: Any) -> str:

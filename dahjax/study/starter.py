@@ -63,7 +63,7 @@ seed = 1
 _DAH_ONLY = """
 [model]
 # CHOOSE: Divide & Conquer needs the initial stay, so dah alone gets a simpler model.
-name = "flipped_negative_binomial"
+name = "zero_adjusted_beta_binomial"
 """
 
 
@@ -92,8 +92,8 @@ class _Draft:
                 self.column_lines += _comment(f"CONFIRM: taken from the column's name.{others}")
             self.column_lines.append(f"{role} = {_toml(name)}")
         self.options[option] = {role: names[0] for role, names in found.items()}
-        if others := [name for name in table if name not in self.options[option].values()]:
-            self.column_lines += _comment(f"Other columns: {listed(others, 60)}.")
+        if unused := [name for name in table if name not in self.options[option].values()]:
+            self.column_lines += _comment(f"Other columns: {listed(unused, 60)}.")
         return self.options[option]
 
     def without_deaths(self, table: pd.DataFrame) -> None:
@@ -215,7 +215,7 @@ def _design(pilot: pd.DataFrame | None, window: int) -> str:
         away = pilot["initial_stay"][pilot["died"] == 0]
     else:
         away = window - pilot["dah"][pilot["dah"] > 0]
-        values = {"model": _DAH_ONLY, "parameter": "away.mu", "acts_on": "the days away beyond min_stay"}
+        values = {"model": _DAH_ONLY, "parameter": "home.mu", "acts_on": "the share of days at home"}
     least = int(away.min()) if len(away) else 0
     # A quarter of the days that could be saved is within reach of any model.
     gain = float(f"{min(2, (away - least).mean() / 4):.1g}") if away.nunique() > 1 else 1

@@ -83,10 +83,13 @@ def test_the_window_follows_the_data(tmp_path):
     assert study["endpoint"] == {"window": 60, "min_stay": 5}
 
 
-def test_dah_alone_gets_a_comparator(tmp_path):
+def test_dah_alone_gets_a_model_and_an_effect_that_work(tmp_path):
     _, study = started(tmp_path, "id,DAH30\n1,0\n2,27\n3,20\n4,29\n")
-    assert (study["endpoint"]["window"], study["effect"]["parameter"]) == (30, "away.mu")
-    assert study["model"]["name"] in dj.COMPARATORS
+    assert study["endpoint"] == {"window": 30, "min_stay": 1}
+    fit = dj.fit_comparator(pilot_of(tmp_path, study), study["model"]["name"], **study["endpoint"])
+    effect = dj.calibrate(fit.model(), **study["effect"])
+    gain = effect.treated.mean() - effect.control.mean()
+    assert gain == pytest.approx(study["effect"]["mean_difference"], rel=1e-3)
 
 
 def test_a_workbook_keeps_its_sheet(tmp_path):
