@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from dahjax.models.base import Model, mean_of, quantile_of
 from dahjax.models.batching import map_members
@@ -70,13 +71,21 @@ def _brackets(scanned: Array, target: Array, null: float, stepped: bool) -> tupl
     return sides, jnp.where(target == null, _first(scanned != target), jnp.stack([entered[side], left]))
 
 
-@partial(jax.jit, static_argnames=("parameter", "measure"))
-def solve(model: Model, parameter: str, measure: str, targets: Array) -> tuple[Array, Array, Array]:
+def solve(
+    model: Model, parameter: str, measure: str, targets: ArrayLike, halvings: int = _HALVINGS
+) -> tuple[Array, Array, Array]:
     """The lowest and highest coefficient that give each target, and whether they define an effect.
 
     They are equal for a smooth measure, NaN for a target out of reach or jumped over, and one is infinite
-    for a band with no far edge. Call it in float64.
+    for a band with no far edge. Call it in float64. One program serves any number of `halvings`.
     """
+    return _solve(model, parameter, measure, targets, halvings)
+
+
+@partial(jax.jit, static_argnames=("parameter", "measure"))
+def _solve(
+    model: Model, parameter: str, measure: str, targets: Array, halvings: Array
+) -> tuple[Array, Array, Array]:
     pmfs_at, null, stepped = _pmfs_along(model, parameter), NO_EFFECT[measure], measure == "median_difference"
     pmfs = pmfs_at(jnp.asarray(SCANNED))
     control, shape, targets = pmfs[0, 0], jnp.shape(targets), jnp.ravel(targets).astype(pmfs.dtype)
@@ -96,7 +105,7 @@ def solve(model: Model, parameter: str, measure: str, targets: Array) -> tuple[A
 
     last = grid.shape[1] - 1
     start = (grid[sides, jnp.clip(steps - 1, 0, last)], grid[sides, jnp.minimum(steps, last)])
-    inner, outer = lax.fori_loop(0, _HALVINGS, halve, start)
+    inner, outer = lax.fori_loop(0, halvings, halve, start)
     edges = jnp.where(steps > last, (2 * sides - 1) * jnp.inf, (inner + outer) / 2)
     lower, upper = edges.min(1), edges.max(1)
     found = (steps[:, 0] <= last) & (upper - lower > _NARROWEST_BAND if stepped else True) | (targets == null)

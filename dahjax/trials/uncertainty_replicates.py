@@ -18,6 +18,8 @@ from dahjax.trials.effects import Effect
 from dahjax.trials.progress import progress_bar
 
 _REPLICATES_A_TASK = 25
+# These leave a coefficient within 0.02%, far inside the Monte Carlo error of a size.
+_HALVINGS = 10
 
 
 class Replicate(NamedTuple):
@@ -51,7 +53,7 @@ class Rules:
             found = Replicate(control_median=float(quantiles_of(pmf, 0.5)), fixed=drift(self.coefficients))
             if (effect := self.effect) is None:
                 return found
-            solution = solve(control, effect.parameter, effect.measure, np.array([effect.target]))
+            solution = solve(control, effect.parameter, effect.measure, np.array([effect.target]), _HALVINGS)
             lower, upper, reached = (np.asarray(part).item() for part in solution)
             if not reached:
                 return found

@@ -60,7 +60,7 @@ def test_the_intervals_ends_are_the_sizes_that_simulation_gives_for_those_refits
             index = result.sizes.index[result.sizes[row.rule] == end][0]
             control = refit(models, index)
             again = dj.calibrate(control, "extension.mu", median_difference=1)
-            assert result.sizes.loc[index, "coefficient"] == pytest.approx(again.coefficient)
+            assert result.sizes.loc[index, "coefficient"] == pytest.approx(again.coefficient, rel=2e-4)
             coefficient = effect.coefficient if row.rule == "fixed" else again.coefficient
             simulated = dj.sample_size(control, control.shift({"extension.mu": coefficient}), seed=1)
             # Each size has a Monte Carlo standard error of 1%, and the scaling an error of up to 3%.
