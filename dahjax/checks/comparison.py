@@ -142,10 +142,13 @@ class _Assessed:
     def of(cls, fit: Fit, resampled: ResampledPilot) -> "_Assessed":
         return cls(fit, resampled.check(average_pmf(fit)), dah_log_likelihood(fit))
 
+    @property
+    def aic(self) -> float:
+        return 2 * self.fit.n_parameters - 2 * self.log_likelihood
+
     def measures(self) -> list[float]:
-        size = self.fit.n_parameters
-        aic = 2 * size - 2 * self.log_likelihood
-        return [self.check.discrepancy, self.check.discrepancy_se, self.log_likelihood, size, aic]
+        discrepancy = [self.check.discrepancy, self.check.discrepancy_se]
+        return [*discrepancy, self.log_likelihood, self.fit.n_parameters, self.aic]
 
 
 def _location_part(model: str) -> str:
@@ -181,7 +184,7 @@ def _require_same_pilot(fit: Fit, cohort: Cohort) -> None:
 def _ranked(results: dict[Key, _Assessed | str], notes: Sequence[str]) -> Comparison:
     failed = {key: result for key, result in results.items() if isinstance(result, str)}
     usable = [(key, result) for key, result in results.items() if isinstance(result, _Assessed)]
-    ranked = dict(sorted(usable, key=lambda item: item[1].check.discrepancy))
+    ranked = dict(sorted(usable, key=lambda item: (item[1].check.discrepancy, item[1].aic)))
     rows = [[*key, *result.measures(), "ok", ""] for key, result in ranked.items()]
     rows += [[*key, *[np.nan] * len(_MEASURES), "failed", reason] for key, reason in failed.items()]
     table = pd.DataFrame(rows, columns=["model", "min_stay", *_MEASURES, "status", "reason"])

@@ -110,6 +110,13 @@ def test_a_fit_that_did_not_converge_is_listed_as_failed_with_no_numbers():
     assert "did not converge" in str(result)
 
 
+def test_stays_below_the_minimum_fail_only_the_comparators_that_assume_it():
+    pilot = simulated_pilot().replace({"initial_stay": {4: 3}})
+    result = dj.compare(pilot, **QUICK, fit=dj.fit(pilot, **ENDPOINT, protocol=dj.Part("ordinal")))
+    assert set(result.fits) == {OURS} | {(model, 0) for model in dj.COMPARATORS}
+    assert "cannot describe stays below the minimum" in result.table["reason"].iloc[-1]
+
+
 def test_a_column_of_minimum_stays_is_used_and_stays_text():
     name = "<b>least</b>"
     pilot = totals_from("zero_adjusted_beta", 300, seed=1)[["dah"]].assign(**{name: 4})

@@ -141,7 +141,7 @@ def _heat(
         for (row, column), value in np.ndenumerate(values):
             text = outside.get(states[row, column], "") if np.isnan(value) else scale.text(value)
             box = {"facecolor": colours[row, column], "linewidth": 0, "pad": 1}
-            axes.text(column, row, text, ha="center", va="center", bbox=box, **canvas.PLAIN | {"fontsize": 8})
+            axes.text(column, row, text, ha="center", va="center", bbox=box, **canvas.PLAIN)
     if contours:
         levels = np.log(scale.levels)
         lines = _contours(axes, np.log(values), levels, colors=canvas.INK, linewidths=0.7)

@@ -112,4 +112,4 @@ def _tolerance_band(
     lowest, highest = min(alpha - 2.5 * margin, rates.min()), max(alpha + 2.5 * margin, rates.max())
     room = 0.06 * (highest - lowest)
     axes.set_ylim(max(lowest, 0) - room, highest + room)
-    return band, f"Monte Carlo 95% band about {100 * alpha:.6g}%"
+    return band, f"Monte Carlo 95% band around {100 * alpha:.6g}%"

@@ -98,7 +98,7 @@ def _stops(axes: Axes, summary: InterimSummary, hypothesis: str) -> dict[str, Ar
         entries[label] = rectangles(axes, places - 0.35, places + 0.35, base, base + shares, colour)
         base = base + shares
     if len(places) <= 6:
-        for place, share in zip(places, base, strict=True):
+        for place, share in enumerate(base):
             axes.text(place, share + 0.015, f"{share:.1%}", ha="center", va="bottom", **canvas.PLAIN)
     shown = places[(places[-1] - places) % math.ceil(len(places) / 6) == 0]
     axes.set_xticks(shown, [f"{size:,.0f}" for size in looks["n"].to_numpy()[shown]])
