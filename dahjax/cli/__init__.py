@@ -1,5 +1,7 @@
 """The `dahjax` command. Nothing heavy is imported until a command has work to do."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -14,6 +16,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if options.command is None:
         parser.print_help()
         return 0
+    if arguments is None:
+        # The process is ours. Imports and tracing make many lasting objects, not worth sweeping.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a label that the terminal cannot show must not end the run
             stream.reconfigure(errors="backslashreplace")

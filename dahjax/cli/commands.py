@@ -31,6 +31,7 @@ def report_on(options: Namespace, *, restart: bool = False, distributed: bool = 
 
 
 def simulate(options: Namespace) -> str:
+    name = _csv_name(options.out)
     with compilation_cache(wanted=not options.no_cache):
         from dahjax.data.output import csv_text
         from dahjax.study.loading import read_study
@@ -39,7 +40,7 @@ def simulate(options: Namespace) -> str:
 
         source = read_study(options.study, data=options.data)
         patients = simulate_patients(source, options.n, options.seed, cohort=options.cohort)
-    write_outputs(options.out.parent, {_csv_name(options.out): csv_text(patients)}, source.inputs)
+    write_outputs(options.out.parent, {name: csv_text(patients)}, source.inputs)
     return _with_notes(
         f"Wrote {len(patients):,} simulated patients to {options.out}.", patients.attrs["notes"]
     )

@@ -97,13 +97,13 @@ def _trial(trial: Values) -> Iterator[tuple[str, list[str]]]:
 
 
 def _analysis(analysis: Values) -> Iterator[str]:
-    yield f"Controls are the patients with {analysis['arm']} = {analysis['control']}, and the others are treated."
+    yield f"Controls have {analysis['arm']} = {analysis['control']}, and the other patients are treated."
     sides = {
         "two-sided": "two-sided",
         "greater": "one-sided, for more days",
         "less": "one-sided, for fewer days",
     }
-    yield f"Tests are {sides[analysis['alternative']]}. Intervals are two-sided at {level(analysis['level'])}."
+    yield f"Tests are {sides[analysis['alternative']]}; intervals two-sided at {level(analysis['level'])}."
     if "margin" in analysis:
         yield f"The non-inferiority margin is {analysis['margin']:g}."
     if "strata" in analysis:

@@ -14,7 +14,7 @@ from dahjax.report.tables import shown_table
 from dahjax.report.wording import Tables, protocol_paragraph, summary_lines
 
 FIGURES = {
-    "power": "Power and type I error by total size. The grey band is where Monte Carlo error alone would put the type I error.",
+    "power": "Power and type I error by total size. The grey band is the range of Monte Carlo error.",
     "uncertainty": "The size needed when the model is refitted to bootstrap resamples of the pilot.",
     "interim": "The final size of the trial, without and with the effect.",
     "tests": "Power and type I error of each test.",
@@ -24,7 +24,7 @@ FIGURES = {
     "locations": "Where each patient was on each day.",
     "components": "The survivors' initial stay and later care.",
     "qq": "The model's quantiles against the pilot's. A good fit keeps the diagonal within the 95% envelope.",
-    "worms": "Worm plots of each part's randomised quantile residuals. A good fit stays mostly within the 95% band.",
+    "worms": "Worm plots of each part's quantile residuals. A good fit stays mostly within the 95% band.",
     "comparison_qq": "Each model's quantiles against the pilot's, with their 95% envelopes.",
     "discrepancy": "The area between each model's Q–Q curve and the diagonal. Smaller is better.",
     "model_calibration": "The calibration of the effect under each model.",

@@ -19,7 +19,7 @@ TEST_NAMES = {
 }
 _PARTS = {
     "extension": "the stay beyond the minimum",
-    "care": "later care",
+    "care": "the days of later care",
     "away": "the days away from home",
     "home": "the days at home",
 }
@@ -35,12 +35,16 @@ def level(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
-def days(number: float) -> str:
-    return f"{number:.3g} day{'' if number == 1 else 's'}"
+def number(value: float) -> str:
+    return f"{value:.3g}" if abs(value) < 100 else f"{round(value, 1):,g}"
 
 
-def patients(number: float) -> str:
-    return f"{number:,.0f}" if math.isfinite(number) else "no finite size"
+def days(count: float) -> str:
+    return f"{number(count)} day{'' if abs(count) == 1 else 's'}"
+
+
+def patients(count: float) -> str:
+    return f"{count:,.0f}" if math.isfinite(count) else "no finite size"
 
 
 def joined(items: Sequence[str]) -> str:
@@ -96,25 +100,29 @@ def target_effect(values: Values) -> str:
     return f"a {'fall' if target < 0 else 'rise'} of {days(abs(target))} in the {measure.partition('_')[0]}"
 
 
-def _changed(parameter: str) -> str:
+def _multiplied(parameter: str, link: str) -> str:
+    """What the exponential of a coefficient multiplies."""
     part, _, name = parameter.partition(".")
     if parameter == "p_death":
-        return "the risk of death"
+        return "the odds of death"
     if part == "protocol":
-        return "the chance of a longer protocol stay"
-    kind = {"mu": "location", "sigma": "dispersion", "p_zero": "zero"}[name]
-    return f"the {kind} parameter of {_PARTS[part]} ({parameter})"
+        return "the odds of a longer protocol stay"
+    if name == "mu":
+        kind = {"log": "mean parameter", "logit": "odds of the mean share", "identity": "median"}[link]
+    else:
+        kind = {"sigma": "dispersion", "p_zero": "odds of the zero component"}[name]
+    return f"the {kind} of {_PARTS[part]}"
 
 
 def mechanism(values: Values) -> str:
-    shifts = [
-        f"{_changed(name)} by {coefficient:+.3g}".replace("by -", "by −")
+    links = values["effect"]["links"]
+    changes = [
+        f"{_multiplied(name, links[name])} by {math.exp(min(coefficient, 700)):.3g} "
+        f"(a coefficient of {number(coefficient)} on {name})"
         for name, coefficient in values["effect"]["coefficients"].items()
         if coefficient
     ]
-    if not shifts:
-        return "have no effect"
-    return f"shift {joined(shifts)} on the log or logit scale"
+    return f"multiply {joined(changes)}" if changes else "have no effect"
 
 
 def test(trial: Values) -> str:
@@ -154,7 +162,8 @@ def dropout(rule: Any) -> str:
     if not isinstance(rule, Mapping):
         return f"{level(rule)} loss to follow-up at random" if rule else "no loss to follow-up"
     if "rate" in rule:
-        return f"{level(rule['rate'])} loss to follow-up, with odds {rule['odds_ratio']:g} times as high for every 10 fewer days"
+        odds = f"with odds {rule['odds_ratio']:g} times as high for every 10 fewer days"
+        return f"{level(rule['rate'])} loss to follow-up, {odds}"
     return f"{dropout(rule['control'])} in the control arm, and {dropout(rule['treated'])} in the treated arm"
 
 
@@ -162,8 +171,8 @@ def interim(trial: Values) -> str:
     if rule := trial["reestimation"]:
         lowest = f"no fewer than {rule['min_n']:,}" if rule["min_n"] else "no fewer than planned"
         return (
-            f"a blinded re-estimation of the size after {level(rule['fraction'])} of the planned patients, to "
-            f"{lowest} and at most {rule['max_n']:,}"
+            f"a blinded re-estimation of the size after {level(rule['fraction'])} of the planned patients, "
+            f"to {lowest} and at most {rule['max_n']:,}"
         )
     rule = trial["group_sequential"]
     looks, futility = rule["looks"], rule["futility"]

@@ -14,7 +14,7 @@ from dahjax.report.phrases import TEST_NAMES, capital, level, patients, percent
 
 # Every table that a run can write, as NAME.csv.
 CAPTIONS = {
-    "power": "Power and type I error by total size, with their Monte Carlo standard errors (SE)",
+    "power": "Power and type I error by total size; SE is the Monte Carlo standard error",
     "uncertainty": "The size needed over bootstrap pilots, and the assurance",
     "looks": "The boundary and the chance of stopping at each look",
     "final_sizes": "The chance of each final size, without and with the effect",
@@ -60,6 +60,7 @@ _HEADINGS = {
     "alternative_futility": "Effect: futility",
 }
 _SHARES = ("power", "type1_error", "assurance", "null", "alternative", "share")
+_FAULTS = ("failed_trials", "failed", "unreachable", "vanished")
 _TENTHS = ("aic", "gaic", "log_likelihood", "discrepancy", "discrepancy_se")
 _NAMES = {"model": MODEL_NAMES, "test": {name: capital(words) for name, words in TEST_NAMES.items()}}
 
@@ -74,12 +75,12 @@ class Shown:
 
 
 def shown_table(name: str, table: pd.DataFrame) -> Shown:
-    """The first rows as text, without the columns that are empty throughout."""
+    """The first rows as text, without the columns that are empty or count faults that never happened."""
     cells = {
         column: [_cell(value, column, _style(name, column)) for value in table[column].iloc[:_MOST_ROWS]]
         for column in table
     }
-    kept = [column for column in cells if any(cells[column])]
+    kept = [name for name in cells if any(cells[name]) and (name not in _FAULTS or table[name].any())]
     numeric = [table[column].dtype.kind in "iuf" for column in kept]
     rows = [list(row) for row in zip(*(cells[column] for column in kept), strict=True)]
     return Shown(CAPTIONS[name], list(map(_heading, kept)), numeric, rows, max(len(table) - _MOST_ROWS, 0))

@@ -32,11 +32,15 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
     if about := values.get("treatment_effect"):
         mean = tables["treatment_effect"].iloc[0]
         yield (
-            f"In the fit, {about['column']} = {about['treated']} against {about['control']} changes the mean by "
-            f"{phrases.days(mean['difference'])} ({level(about['level'])} interval {mean['lower']:.3g} to {mean['upper']:.3g})."
+            f"In the fit, {about['column']} = {about['treated']} against {about['control']} changes the "
+            f"mean by {phrases.days(mean['difference'])} ({level(about['level'])} interval "
+            f"{mean['lower']:.3g} to {mean['upper']:.3g})."
         )
     if test := values.get("likelihood_ratio"):
-        yield f"Against the reduced model, the likelihood ratio is {test['statistic']:.2f} on {test['df']} df, {_p_value(test['p_value'])}."
+        yield (
+            f"Against the reduced model, the likelihood ratio is {test['statistic']:.2f} on {test['df']} df, "
+            f"{_p_value(test['p_value'])}."
+        )
     yield from _models(tables)
     if "analysis" in tables:
         yield from map(_analysis, tables["analysis"].itertuples())
@@ -47,7 +51,8 @@ def _size(values: Values, tables: Tables) -> Iterator[str]:
     goal = f"{level(trial['power'])} power {phrases.aim(values)}"
     if size is None:
         best = tables["power"].loc[tables["power"]["power"].idxmax()]
-        yield f"No size was found that gives {goal}. With {patients(best['n'])} patients the power is {percent(best['power'])}."
+        yield f"No size was found that gives {goal}."
+        yield f"With {patients(best['n'])} patients the power is {percent(best['power'])}."
     else:
         verb = (
             "Plan for" if trial["reestimation"] else "Enrol up to" if trial["group_sequential"] else "Enrol"
@@ -66,8 +71,9 @@ def _size(values: Values, tables: Tables) -> Iterator[str]:
 
 def _interim(values: Values) -> str:
     result = values["interim"]
+    feature = "re-estimation" if values["trial"]["reestimation"] else "the interim looks"
     return (
-        f"With {'re-estimation' if values['trial']['reestimation'] else 'the interim looks'}, the overall power is "
+        f"With {feature}, the overall power is "
         f"{percent(result['power'])} and the type I error {percent(result['type1_error'])}, and "
         f"{patients(result['expected_n'])} patients are enrolled on average if the effect is as assumed."
     )
@@ -102,11 +108,11 @@ def _models(tables: Tables) -> Iterator[str]:
             best, lowest = fitted.iloc[0], fitted.loc[fitted["aic"].idxmin()]
             yield (
                 f"Of {len(fitted)} fits, the closest to the pilot's quantiles is "
-                f"{model_label(best['model'], best['min_stay'])} (discrepancy {best['discrepancy']:.1f} days²). "
-                f"The lowest AIC is that of {model_label(lowest['model'], lowest['min_stay'])}."
+                f"{model_label(best['model'], best['min_stay'])} (discrepancy {best['discrepancy']:.1f} "
+                f"days²). The lowest AIC is that of {model_label(lowest['model'], lowest['min_stay'])}."
             )
     if "model_sizes" in tables and len(sizes := tables["model_sizes"]["n"].dropna()):
-        yield f"Depending on the model, the size needed runs from {sizes.min():,} to {sizes.max():,} patients."
+        yield f"Depending on the model, the size runs from {sizes.min():,} to {sizes.max():,} patients."
 
 
 def _p_value(p: float) -> str:
@@ -114,7 +120,8 @@ def _p_value(p: float) -> str:
 
 
 def _analysis(row: Any) -> str:
-    name = f"{capital(phrases.TEST_NAMES[row.test])} of {row.n_treated:,} treated and {row.n_control:,} control patients"
+    arms = f"{row.n_treated:,} treated and {row.n_control:,} control patients"
+    name = f"{capital(phrases.TEST_NAMES[row.test])} of {arms}"
     if math.isnan(row.p_value):
         return f"{name}: no p-value."
     p_value = _p_value(row.p_value)
@@ -141,13 +148,15 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
     strata = values["control"]["strata"]
     within = f" within {len(strata)} strata" if strata else ""
     sentences.append(
-        f"Patients will be randomised {phrases.allocation(trial)}{within}, and the arms compared by {phrases.test(trial)}."
+        f"Patients will be randomised {phrases.allocation(trial)}{within}, and the arms compared by "
+        f"{phrases.test(trial)}."
     )
     if trial["group_sequential"]:
         sentences.append(f"There will be {phrases.interim(trial)}.")
     allowing = f", allowing for {phrases.dropout(trial['dropout'])}" if trial["dropout"] else ""
     sentences.append(
-        f"Enrolling {'up to ' * bool(trial['group_sequential'])}{size['n']:,} patients ({phrases.arms(size)}) gives {percent(size['power'])} power {phrases.aim(values)}{allowing} "
+        f"Enrolling {'up to ' * bool(trial['group_sequential'])}{size['n']:,} patients ({phrases.arms(size)}) "
+        f"gives {percent(size['power'])} power {phrases.aim(values)}{allowing} "
         f"({trial['trials']:,} simulated trials; Monte Carlo standard error {percent(size['power_se'])}; "
         f"simulated type I error {percent(size['type1_error'])})."
     )
@@ -165,7 +174,7 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
 
 def differences(effect: Values) -> str:
     return (
-        f"differences (treated less control) of {phrases.days(effect['median_difference'])} in the median and "
-        f"{phrases.days(effect['mean_difference'])} in the mean, and a win probability of "
+        f"differences (treated less control) of {phrases.days(effect['median_difference'])} in the median "
+        f"and {phrases.days(effect['mean_difference'])} in the mean, and a win probability of "
         f"{effect['win_probability']:.3f}"
     )

@@ -18,7 +18,7 @@ _OWNER = "study.sha256"
 
 
 class Checkpoints:
-    """Progress survives Ctrl-C, a kill or a failure to write the results. It goes with success or bad input."""
+    """Progress survives Ctrl-C, a kill or a failed write. Success or bad input removes it."""
 
     def __init__(self, out: Path | None, record: Mapping[str, Any], *, restart: bool) -> None:
         self._folder = None if out is None else out / FOLDER

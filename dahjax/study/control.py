@@ -24,7 +24,7 @@ from dahjax.trials.arms import checked_categories
 
 @dataclass(frozen=True)
 class ControlArm:
-    """`fit` is the pilot's fit that `model` comes from. `cohort(n, seed)` simulates patients with covariates."""
+    """`fit` is the pilot's fit behind `model`. `cohort(n, seed)` simulates patients with covariates."""
 
     model: Model
     source: str
@@ -147,8 +147,8 @@ def _published(study: schema.Study, content: Content) -> ControlArm:
     content.values["published"] = {"shares": notacs.shares}
     content.warn(
         [
-            "The NOTACS model's covariate shares are assumed, and its care part is read as the chance of no care "
-            "after an extended stay. That reading is an inference from the paper, not an erratum."
+            "The NOTACS model's covariate shares are assumed, and its care part is read as the chance "
+            "of no care after an extended stay. That reading is an inference from the paper, not an erratum."
         ]
     )
     return ControlArm(model, "notacs", cohort=lambda n, seed: notacs.simulate(n, seed=seed, **control.fixed))

@@ -25,9 +25,7 @@ def read_data(source: StudyFile, content: Content) -> pd.DataFrame:
         )
     if study.data.file is None:
         pilot = dj.derive(*source.episode_files, **source.derive_options)
-        content.figures["locations"] = lambda: dj.plot_locations(
-            *source.episode_files, **source.derive_options
-        )
+        content.draw("locations", lambda: dj.plot_locations(*source.episode_files, **source.derive_options))
     else:
         pilot = dj.read_pilot(source.files["data.file"], **source.data_options)
     short_stays = study.model.protocol is not None
@@ -48,7 +46,7 @@ def read_data(source: StudyFile, content: Content) -> pd.DataFrame:
         "mean": checked["dah"].mean(),
     }
     if "initial_stay" in checked:
-        content.figures["components"] = lambda: dj.plot_components(checked, window=window)
+        content.draw("components", lambda: dj.plot_components(checked, window=window))
     return pilot
 
 
@@ -56,7 +54,7 @@ def read_data(source: StudyFile, content: Content) -> pd.DataFrame:
 def fit_model(study: schema.Study, pilot: pd.DataFrame, content: Content) -> Fit:
     if study.model.name == DIVIDE_AND_CONQUER and "initial_stay" not in pilot:
         raise InputError(
-            "The data hold only DAH totals, and Divide & Conquer needs the initial stay. Name that column, or "
+            "The data hold only DAH totals, and Divide & Conquer needs the initial stay. Name its column, or "
             'choose a model of the totals, such as name = "zero_adjusted_beta_binomial".'
         )
     fit = fitted(study.model, study.endpoint, pilot)
@@ -115,14 +113,18 @@ def without_covariates(fit: Fit, pilot: pd.DataFrame) -> Fit:
 
 
 @section("checks")
-def check_fit(study: schema.Study, fit: Fit, content: Content) -> None:
+def check_fit(study: schema.Study, fit: Fit, content: Content, control: Fit | None = None) -> None:
+    """`control` is the fit that gives the control arm, which may be a simpler one."""
     seed = study.trial.seed
     check = dj.qq_check(fit, replicates=study.checks.replicates, seed=seed)
     content.warn(check.warnings)
+    if control is not None and control is not fit:
+        simpler = dj.qq_check(control, replicates=study.checks.replicates, seed=seed)
+        content.warn(simpler.warnings, "Without covariates")
     names = ("discrepancy", "discrepancy_se", "outside", "replicates")
     content.values["checks"] = {name: getattr(check, name) for name in names}
-    content.figures["qq"] = lambda: dj.plot_qq(check)
-    content.figures["worms"] = lambda: dj.plot_worms(fit, seed=seed)
+    content.draw("qq", lambda: dj.plot_qq(check))
+    content.draw("worms", lambda: dj.plot_worms(fit, seed=seed))
 
 
 @section("analysis")

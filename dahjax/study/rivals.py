@@ -4,7 +4,7 @@ import pandas as pd
 
 import dahjax as dj
 from dahjax.checks.comparison import Comparison, Key, model_label
-from dahjax.errors import FitError, InputError
+from dahjax.errors import FitError, OutOfReach
 from dahjax.fitting.result import Fit
 from dahjax.fitting.specification import DIVIDE_AND_CONQUER
 from dahjax.models.base import Model
@@ -22,7 +22,7 @@ _COLUMNS = ["model", "min_stay", "parameter", "coefficient", "n", "lower", "uppe
 def compare_fits(study: schema.Study, fit: Fit, pilot: pd.DataFrame, content: Content) -> Comparison:
     """The comparators select from the same terms as the study's own model, unless [compare] has others."""
     assert study.compare is not None
-    options = study.model.select.given("terms", "penalty") if study.model.select else {}
+    options = study.model.select.given("terms", "keep", "penalty") if study.model.select else {}
     if isinstance(options.get("terms"), dict):
         options["terms"] = options["terms"].get("extension", "1")
     comparison = dj.compare(
@@ -35,8 +35,8 @@ def compare_fits(study: schema.Study, fit: Fit, pilot: pd.DataFrame, content: Co
     )
     content.warn(comparison.warnings)
     content.tables["comparison"] = comparison.table
-    content.figures["comparison_qq"] = lambda: dj.plot_qq(comparison)
-    content.figures["discrepancy"] = lambda: dj.plot_discrepancy(comparison)
+    content.draw("comparison_qq", lambda: dj.plot_qq(comparison))
+    content.draw("discrepancy", lambda: dj.plot_discrepancy(comparison))
     return comparison
 
 
@@ -52,6 +52,7 @@ def compare_sizes(
     for index, (key, fit) in enumerate(comparison.fits.items()):
         row = {"model": key[0], "min_stay": key[1], "reason": ""}
         try:
+            _require_testable(key[0], trial)
             control = _control_of(fit, simulator.study.control, pilot)
             parameter = (
                 own.parameter if own and own.parameter in control.parameters else comparison.locations[key]
@@ -67,7 +68,7 @@ def compare_sizes(
             curves.setdefault(key, size.curve)
             row |= {name: getattr(size, name) for name in ("n", "lower", "upper", "type1_error")}
             content.warn([*size.warnings, *curves[key].attrs["warnings"]], model_label(*key))
-        except (InputError, FitError) as error:
+        except (OutOfReach, FitError) as error:
             row["reason"] = str(error)
             content.warn([f"No sample size. {error}"], model_label(*key))
         rows.append(row)
@@ -75,10 +76,17 @@ def compare_sizes(
     table = pd.DataFrame(rows, columns=_COLUMNS)
     content.tables["model_sizes"] = table.astype(dict.fromkeys(["n", "lower", "upper"], "Int64"))
     if effects:
-        content.figures["model_calibration"] = lambda: dj.plot_calibration(effects)
+        content.draw("model_calibration", lambda: dj.plot_calibration(effects))
     if curves:
         content.tables["model_power"] = _stacked(curves)
-        content.figures["model_power"] = lambda: dj.plot_power(curves, power=trial.power)
+        content.draw("model_power", lambda: dj.plot_power(curves, power=trial.power))
+
+
+def _require_testable(model: str, trial: schema.Trial) -> None:
+    if trial.test == "parts" and model != DIVIDE_AND_CONQUER:
+        raise OutOfReach("It has no separate stay and care for the test to use.")
+    if trial.death_worst and model.startswith("zero_adjusted"):
+        raise OutOfReach("It does not tell deaths from other zeros, as death_worst needs.")
 
 
 def _control_of(fit: Fit, control: schema.Control, pilot: pd.DataFrame) -> Model:

@@ -70,13 +70,13 @@ def _control(study: Tables) -> Iterator[str]:
     if "fixed" in control and not has_covariates:
         yield "control.fixed sets covariates, but this control arm has none. Remove it."
     if isinstance(control.get("strata"), str) and not has_covariates:
-        yield "control.strata names a covariate, but there is none. Give [control.strata.NAME] for each stratum."
+        yield "control.strata names a covariate, but there is none. Give a table [control.strata]."
     if table_at(control, "strata") and has_covariates:
         yield 'control.strata is a table, but this control arm has covariates. Name one: strata = "country".'
     if "shares" in control and "published" not in control:
         yield 'control.shares belongs to published = "notacs". Remove it.'
     if control.get("covariates") is False and ("data" not in study or _among(control, "fixed", "strata")):
-        yield "control.covariates = false refits the pilot as one group. Use it with [data], and no fixed or strata."
+        yield "control.covariates = false refits a pilot as one group, so needs [data] and no fixed or strata."
 
 
 def _model(study: Tables) -> Iterator[str]:
@@ -87,7 +87,7 @@ def _model(study: Tables) -> Iterator[str]:
                 yield f"{where}.{name} belongs to one part. Put it in [{where}.extension] or [{where}.care]."
         else:
             for name in _among(table, "extension", "care", "protocol", "correlated"):
-                yield f"{where}.{name} belongs to Divide & Conquer. Give a comparator mu, sigma, p_zero or death."
+                yield f"{where}.{name} belongs to Divide & Conquer. Others take mu, sigma, p_zero or death."
     if "select" in model:
         for name in _among(model, *_FORMULAS, "death", "extension", "care", "correlated"):
             if model[name] is not False:
@@ -99,7 +99,7 @@ def _inference(study: Tables) -> Iterator[str]:
     if asked and "data" not in study and "fit" not in table_at(study, "control"):
         yield "[inference] needs a fit. Name a pilot in [data] or a saved fit in [control], or remove it."
     if "reduced" in asked and ("data" not in study or "select" in table_at(study, "model")):
-        yield "inference.reduced is tested against the formulas of [model]. Use it with [data] and no selection."
+        yield "inference.reduced is tested against the formulas of [model], so needs [data] and no select."
     if "arm" not in asked and (orphans := _among(asked, "control", "treated", "level")):
         yield f"inference.{orphans[0]} describes a treatment effect. Name its column in inference.arm."
 
@@ -125,7 +125,7 @@ def _compare_tests(study: Tables) -> Iterator[str]:
         and "compare_tests" in study
         and "tests" not in table_at(study, "compare_tests")
     ):
-        yield "compare_tests.tests is missing. A margin is on one test's scale, so name the tests that share it."
+        yield "compare_tests.tests is missing. A margin is on one test's scale: name those that share it."
 
 
 def _grid(study: Tables) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """Running a study's steps in order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -10,7 +12,7 @@ import dahjax as dj
 from dahjax.errors import InputError
 from dahjax.fitting.result import Fit
 from dahjax.report.content import Content
-from dahjax.report.page import drawn, report_page
+from dahjax.report.page import report_page
 from dahjax.study import rivals, sizing
 from dahjax.study.checkpoints import Checkpoints
 from dahjax.study.control import control_arm, saved_fit
@@ -37,27 +39,38 @@ def run_job(
     command: str, path: PathLike, *, out: PathLike | None, data: PathLike | None, restart: bool
 ) -> StudyResults:
     source = read_study(path, data=data)
-    record, content = provenance(command, source, data), new_content(source)
-    folder = None if out is None else Path(out)
+    record, folder = provenance(command, source, data), None if out is None else Path(out)
     if folder is not None:
         check_folder(folder)
-    with Checkpoints(folder if command == "design" else None, record, restart=restart) as checkpoints:
+    writes = folder is not None and jax.process_index() == 0
+    checkpoints = Checkpoints(folder if command == "design" else None, record, restart=restart)
+    with checkpoints, _second_thread() as aside:
+        content = new_content(source, aside if writes else None)
         if command == "design":
-            fit = _design(source, checkpoints.path, content)
+            fit = _design(source, checkpoints.path, aside, content)
         else:
             fit = {"fit": _fit, "analyse": _analyse}[command](source, content)
-        results = results_of(record, content)
         checkpoints.finished()
-        if folder is None or jax.process_index() != 0:
+        svgs, results = content.finished_figures(), results_of(record, content)
+        if folder is None or not writes:
             return results
-        svgs = {name: drawn(name, draw) for name, draw in content.figures.items()}
         page = report_page(record, results.values, results.tables, results.warnings, svgs)
         fit_text = fit.to_json() if fit is not None and fit.has_outcomes else None
         return write_results(folder, results, page, fit_text, source.inputs)
 
 
-def new_content(source: StudyFile) -> Content:
-    return Content({"endpoint": source.study.endpoint.given()})
+@contextmanager
+def _second_thread() -> Iterator[Executor]:
+    """Compiling uses one core and releases the interpreter, so the checks and figures overlap with it."""
+    executor = ThreadPoolExecutor(1)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+def new_content(source: StudyFile, painter: Executor | None = None) -> Content:
+    return Content({"endpoint": source.study.endpoint.given()}, painter=painter)
 
 
 def pilot_and_fit(source: StudyFile, content: Content) -> tuple[pd.DataFrame | None, Fit | None]:
@@ -73,7 +86,7 @@ def _draw_dah(source: StudyFile, pilot: pd.DataFrame | None, models: dict | None
         source.study.model.protocol or source.study.control.protocol
     )
     floor = endpoint["min_stay"] if fixed_floor else 0
-    content.figures["dah"] = lambda: dj.plot_dah(pilot, models, window=endpoint["window"], min_stay=floor)
+    content.draw("dah", lambda: dj.plot_dah(pilot, models, window=endpoint["window"], min_stay=floor))
 
 
 def _analyse(source: StudyFile, content: Content) -> None:
@@ -100,7 +113,9 @@ def _fit(source: StudyFile, content: Content) -> Fit:
     return fit
 
 
-def _design(source: StudyFile, checkpoint: Callable[[str], Path | None], content: Content) -> Fit | None:
+def _design(
+    source: StudyFile, checkpoint: Callable[[str], Path | None], aside: Executor, content: Content
+) -> Fit | None:
     study = source.study
     stated, design = stated_effect(study), sizing.design_keywords(study.trial)
     content.values["trial"] = {name: value for name, value in study.trial if name != "n"}
@@ -108,23 +123,19 @@ def _design(source: StudyFile, checkpoint: Callable[[str], Path | None], content
     if study.analysis is not None:
         analyse_trial(study, pilot, content)
     control = control_arm(source, fit, pilot, content)
+    checks, checking = Content(painter=content.painter), None
+    if fit is not None and fit.has_outcomes and study.checks.enabled:
+        checking = aside.submit(check_fit, study, fit, checks, control.fit)
     arms = trial_arms(stated, control.model, content)
     _draw_dah(source, pilot, {"Control model": arms.control, "Treated model": arms.treated}, content)
     if fit is not None:
         infer(source, fit, pilot, content)
-    if fit is not None and fit.has_outcomes and study.checks.enabled:
-        check_fit(study, fit, content)
 
     simulator = sizing.Simulator(study, design, arms, checkpoint)
-    size = sizing.find_size(simulator, content)
-    if study.trial.group_sequential or study.trial.reestimation:
-        sizing.summarise_interim(simulator, content)
-    if control.fit is not None and size is not None and study.uncertainty.enabled:
-        sizing.bootstrap_size(simulator, control.fit, size, content)
-    if study.compare_tests is not None:
-        sizing.compare_tests(simulator, content)
-    if study.grid is not None:
-        sizing.cross_grid(simulator, content)
+    sizing.simulate_design(simulator, control.fit, content)
+    if checking is not None:
+        checking.result()
+        content.extend(checks)
     if fit is not None and study.compare is not None:
         comparison = rivals.compare_fits(study, fit, pilot, content)
         if study.compare.power:

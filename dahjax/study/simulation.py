@@ -16,7 +16,7 @@ from dahjax.trials.design import Design
 
 
 def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bool) -> pd.DataFrame:
-    """Two arms with the study's effect. For a `cohort`, or with no [effect], one group with its covariates."""
+    """Two arms with the study's effect. For a `cohort`, or with no [effect], one group with covariates."""
     study, content = source.study, new_content(source)
     n, seed = whole_number("--n", n, 2, MAX_ROWS), checked_seed(study.trial.seed if seed is None else seed)
     pilot, fit = pilot_and_fit(source, content)

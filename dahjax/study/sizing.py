@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import dahjax as dj
-from dahjax.errors import InputError
+from dahjax.errors import InputError, OutOfReach
 from dahjax.fitting.result import Fit
 from dahjax.report.content import Content
 from dahjax.study import schema
@@ -53,13 +53,26 @@ class Simulator:
         return self.arms.control, self.arms.treated
 
 
+def simulate_design(simulator: Simulator, fit: Fit | None, content: Content) -> None:
+    """`fit` is the pilot's fit that the control arm comes from."""
+    study, size = simulator.study, find_size(simulator, content)
+    if study.trial.group_sequential or study.trial.reestimation:
+        summarise_interim(simulator, content)
+    if fit is not None and size is not None and study.uncertainty.enabled:
+        bootstrap_size(simulator, fit, size, content)
+    if study.compare_tests is not None:
+        compare_tests(simulator, content)
+    if study.grid is not None:
+        cross_grid(simulator, content)
+
+
 @section("trial")
 def find_size(simulator: Simulator, content: Content) -> Any:
     """The smallest size and the power curve. With sizes of its own, a study may fall short of its target."""
     trial, size = simulator.study.trial, None
     try:
         size = dj.sample_size(*simulator.pair, **trial.given("power", "max_n"), **simulator.keywords("size"))
-    except InputError as error:
+    except OutOfReach as error:
         if trial.n is None and trial.planned_n is None:
             raise
         content.warn([f"No sample size was found. {error}"])
@@ -73,7 +86,7 @@ def find_size(simulator: Simulator, content: Content) -> Any:
         table = size.curve
     content.warn(table.attrs["warnings"])
     content.tables["power"] = table
-    content.figures["power"] = lambda: dj.plot_power(table, power=trial.power, n=size and size.n)
+    content.draw("power", lambda: dj.plot_power(table, power=trial.power, n=size and size.n))
     if trial.planned_n is not None:
         planned = dj.power(*simulator.pair, n=[trial.planned_n], **simulator.keywords("planned"))
         content.warn(planned.attrs["warnings"])
@@ -108,7 +121,7 @@ def summarise_interim(simulator: Simulator, content: Content) -> None:
     if trial.group_sequential is not None:
         content.tables["looks"] = summary.looks
     content.tables["final_sizes"] = summary.final_sizes
-    content.figures["interim"] = lambda: dj.plot_interim(summary)
+    content.draw("interim", lambda: dj.plot_interim(summary))
 
 
 @section("compare_tests")
@@ -122,7 +135,7 @@ def compare_tests(simulator: Simulator, content: Content) -> None:
     content.warn(table.attrs["warnings"], "Comparing tests")
     content.tables["tests"] = table
     if len(sizes) > 1:
-        content.figures["tests"] = lambda: dj.plot_power(table, power=simulator.study.trial.power)
+        content.draw("tests", lambda: dj.plot_power(table, power=simulator.study.trial.power))
 
 
 @section("grid")
@@ -139,7 +152,7 @@ def cross_grid(simulator: Simulator, content: Content) -> None:
     content.values["grid"] = {"parameter": parameter, "cells": len(grid)}
     content.tables["grid"] = grid
     content.tables["grid_sizes"] = dj.sizes_needed(grid, power=study.trial.power)
-    content.figures["grid"] = lambda: dj.plot_size_grid(grid, power=study.trial.power)
+    content.draw("grid", lambda: dj.plot_size_grid(grid, power=study.trial.power))
 
 
 @section("uncertainty")
@@ -166,4 +179,4 @@ def bootstrap_size(simulator: Simulator, fit: Fit, size: Any, content: Content) 
     content.warn(result.warnings)
     content.values["uncertainty"] = {name: getattr(result, name) for name in ("n", "level", "replicates")}
     content.tables["uncertainty"] = result.table
-    content.figures["uncertainty"] = lambda: dj.plot_size_uncertainty(result)
+    content.draw("uncertainty", lambda: dj.plot_size_uncertainty(result))

@@ -7,7 +7,6 @@ import pytest
 
 import dahjax as dj
 from dahjax.report.content import Content
-from dahjax.study import run as running
 from dahjax.study.loading import read_study
 from dahjax.study.results import provenance, results_of, results_text
 from dahjax.trials.engine.checkpoint import Checkpoint
@@ -20,7 +19,7 @@ STUDY = (ENDPOINT, PARAMETERS, EFFECT, TRIAL)
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
     """They take most of a small run's time, and nothing here reads them."""
-    monkeypatch.setattr(running, "drawn", lambda name, draw: "")
+    monkeypatch.setattr("dahjax.report.content.drawn", lambda name, draw: "")
 
 
 def contents(folder):

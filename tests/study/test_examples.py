@@ -1,0 +1,78 @@
+"""The examples run as they are, but for fewer trials and replicates. test_commands runs notacs.toml whole."""
+
+import re
+import shutil
+
+import pytest
+
+import dahjax as dj
+from tests.studies import EXAMPLES
+
+
+@pytest.fixture
+def example(tmp_path):
+    def run(name, *, extra="", **replaced):
+        folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
+        text = re.sub(r"trials = .*\n", "", (folder / f"{name}.toml").read_text("utf-8"))
+        text = text.replace("[trial]\n", "[trial]\ntrials = 500\n")
+        for key, value in replaced.items():
+            text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
+        (folder / f"{name}.toml").write_text(text + extra, "utf-8")
+        results = dj.run_study(folder / f"{name}.toml", out=tmp_path / "out")
+        size = results.values["sample_size"]
+        assert abs(size["type1_error"] - results.values["trial"]["alpha"]) < 4 * (0.05 * 0.95 / 500) ** 0.5
+        assert not any("left out" in warning for warning in results.warnings)
+        return results
+
+    return run
+
+
+def test_out_of_hospital(example):
+    results = example("out_of_hospital", extra="[uncertainty]\nenabled = false")
+    assert results.values["effect"]["mean_difference"] == pytest.approx(3)
+    assert any("Not counted: 'care home'" in warning for warning in results.warnings)
+
+
+def test_ventilator_free(example):
+    results = example("ventilator_free")
+    assert results.values["control"]["share_zero"] > 0.3
+    tests = results.tables["tests"].set_index("test")
+    assert tests.loc["mann_whitney", "power"] == results.values["sample_size"]["power"]
+    assert len(tests) == 4
+
+
+def test_two_years(example):
+    effect = example("two_years").values["effect"]
+    assert effect["win_probability"] == pytest.approx(0.55)
+    assert effect["coefficients"]["care.p_zero"] > 0
+
+
+def test_no_pilot(example):
+    assert example("no_pilot").tables["summaries"]["met"].all()
+
+
+def test_grid(example):
+    sizes = (
+        example("grid")
+        .tables["grid_sizes"]
+        .pivot(index=["alpha", "p_death"], columns="mean_difference", values="n")
+    )
+    assert sizes.shape == (8, 5)
+    assert (sizes[2.0] > sizes[4.0]).all()
+
+
+def test_interim(example):
+    results = example("interim")
+    assert results.tables["looks"]["efficacy_z"].round(3).tolist() == [3.710, 2.511, 1.993]
+    assert (
+        results.values["interim"]["expected_n"] < results.n == 3 * results.values["sample_size"]["n_control"]
+    )
+
+
+def test_paper(example):
+    results = example("paper", terms='"sex"', replicates=200, extra="[uncertainty]\nenabled = false")
+    sizes = results.tables["model_sizes"].set_index(["model", "min_stay"])
+    assert len(sizes) == len(results.tables["comparison"]) == 11
+    assert sizes.loc[("divide_and_conquer", 4), "n"] == results.n
+    assert len(results.tables["model_power"]) == 20 * sizes["coefficient"].count()
+    assert set(results.tables["control_coefficients"]["term"]) == {"Intercept"}
