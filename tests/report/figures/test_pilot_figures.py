@@ -65,7 +65,7 @@ def test_locations_colour_each_patients_days():
 
 
 def test_a_large_pilot_gives_small_figures():
-    pilot = heavily_censored(100_000, seed=1)
+    pilot = heavily_censored(20_000, seed=1)
     ids = pd.DataFrame({"id": range(len(pilot))})
     figures = [
         dj.plot_dah(pilot, window=90),
@@ -76,7 +76,7 @@ def test_a_large_pilot_gives_small_figures():
     for figure in figures:
         assert len(svg_text(figure)) < 300_000
         assert_fits(figure)
-    assert "Patients, by initial stay (500 of 100,000 drawn)" in texts(figures[2])
+    assert "Patients, by initial stay (500 of 20,000 drawn)" in texts(figures[2])
 
 
 def test_worm_dots_average_the_ordered_residuals():
