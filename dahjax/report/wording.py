@@ -155,8 +155,8 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
         sentences.append(f"There will be {phrases.interim(trial)}.")
     allowing = f", allowing for {phrases.dropout(trial['dropout'])}" if trial["dropout"] else ""
     sentences.append(
-        f"Enrolling {'up to ' * bool(trial['group_sequential'])}{size['n']:,} patients ({phrases.arms(size)}) "
-        f"gives {percent(size['power'])} power {phrases.aim(values)}{allowing} "
+        f"Enrolling {'up to ' * bool(trial['group_sequential'])}{size['n']:,} patients "
+        f"({phrases.arms(size)}) gives {percent(size['power'])} power {phrases.aim(values)}{allowing} "
         f"({trial['trials']:,} simulated trials; Monte Carlo standard error {percent(size['power_se'])}; "
         f"simulated type I error {percent(size['type1_error'])})."
     )

@@ -76,7 +76,7 @@ def _control(study: Tables) -> Iterator[str]:
     if "shares" in control and "published" not in control:
         yield 'control.shares belongs to published = "notacs". Remove it.'
     if control.get("covariates") is False and ("data" not in study or _among(control, "fixed", "strata")):
-        yield "control.covariates = false refits a pilot as one group, so needs [data] and no fixed or strata."
+        yield "control.covariates = false pools the pilot: it needs [data], and no fixed or strata."
 
 
 def _model(study: Tables) -> Iterator[str]:
