@@ -6,7 +6,6 @@ import pandas as pd
 
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.outcomes import Outcome
-from dahjax.fitting.population import pmfs_of
 from dahjax.fitting.result import Fit
 
 
@@ -15,12 +14,6 @@ def fitted_pilot(fit: Fit) -> pd.DataFrame:
     if not fit.has_outcomes:
         raise InputError("A loaded fit holds no outcomes. Fit the pilot again to check or resample it.")
     return fit._patients.copy(deep=False)
-
-
-def patient_pmfs(fit: Fit) -> np.ndarray:
-    """(pilot rows, window + 1): each patient's DAH pmf, given their covariates and cluster."""
-    assembly, pilot = fit._usable(), fitted_pilot(fit)
-    return pmfs_of(assembly, assembly.within_clusters(pilot, pilot.columns))
 
 
 def part_cdf_bounds(fit: Fit, part: str) -> pd.DataFrame:

@@ -93,7 +93,21 @@ class Outcome:
                 "Leave it out of the formulas."
             )
         coding.encode(table)
+        if "extension" in columns:
+            self._require_every_extension(coding)
         return coding
+
+    def _require_every_extension(self, coding: Coding) -> None:
+        """The model needs care after every stay in the window, not only after those seen."""
+        assert self.extension is not None
+        days = np.arange(np.max(self.extension + self.limit, initial=-1) + 1)
+        try:
+            coding.encode(with_extension(self.table.iloc[0 * days], days))
+        except InputError as error:
+            raise InputError(
+                f"{coding.source} has no value for some extensions from 0 to {days[-1]} days. Use a term "
+                "that has, such as extension, log1p(extension) or I(extension > 7)."
+            ) from error
 
     def require(self, columns: Iterable[str]) -> None:
         for name in columns:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dahjax.data.findings import counted
 from dahjax.data.output import write_atomically
-from dahjax.errors import FitError
+from dahjax.errors import FitError, InputError
 from dahjax.fitting.assembly import Assembly, patterns
 from dahjax.fitting.outcomes import LINK_COLUMNS, OUTCOME_COLUMNS
 from dahjax.fitting.parts import PartFit, checked_penalty, coefficient_table
@@ -173,6 +173,8 @@ class Fit(Printable):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON for `load_fit`. It holds the pilot's values of the covariates used, but no outcomes."""
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"The path is {path!r}. Give the name of a file, such as 'fit.json'.")
         write_atomically(path, self.to_json())
 
     def _table(self, patients: Any, fixed: dict[str, Any]) -> pd.DataFrame:

@@ -128,6 +128,7 @@ def test_small_pilots_end_truthfully(model):
         ({}, {"death": "treatmnt"}, "Did you mean 'treatment'"),
         ({}, {"death": "initial_stay"}, "is an outcome"),
         ({}, {"extension": dj.Part("PO", mu="extended")}, "is an outcome"),
+        ({}, {"care": dj.Part("ZABB", mu="C(extension)")}, "no value for some extensions"),
         ({"sex": np.nan}, {"death": "sex"}, "sex is missing in rows"),
         ({"sex": np.inf}, {"death": "sex"}, "not a finite number"),
         ({}, {"death": "log(sex)"}, "not a finite number"),

@@ -93,6 +93,7 @@ def test_simulation_is_seeded_keeps_the_given_patients_and_never_repeats_itself(
         (lambda fit: fit.predict({"treatment": 1}), "must be a DataFrame"),
         (lambda fit: fit.predict(PATIENT, kind="pdf"), "Did you mean 'pmf'"),
         (lambda fit: fit.predict(PATIENT, kind="parameters"), "initial_stay"),
+        (lambda fit: fit.save(None), "name of a file"),
         (lambda fit: fit.simulate(0), "number of patients is 0"),
         (lambda fit: fit.strata("id"), "above the limit"),
         (lambda fit: fit.strata("sex", sex=1), "cannot also define strata"),

@@ -38,7 +38,7 @@ def test_the_path_descends_to_the_best_family_whose_formulas_give_the_same_fit(s
     path = selected.selection
     assert (path.groupby(["part", "family"])["gaic"].diff().dropna() < 0).all()
     for name, part in selected.parts.items():
-        steps = path.query("part == @name")
+        steps = path[path["part"] == name]
         assert part.gaic() == pytest.approx(steps["gaic"].min(), abs=1e-3)
         assert set(steps.query("chosen")["family"]) == {part.family}
     parts = {
