@@ -80,12 +80,11 @@ def replicate_table(
     They go one at a time through the programs that the fit's own effect and size compiled. Under `vmap` they
     run no faster on a CPU, and compiling that takes longer than a thousand of them.
     """
-    leaves, structure = jax.tree.flatten(models)
 
     def one(index: int) -> Replicate:
         if not converged[index]:
             return Replicate()
-        return rules.applied_to(structure.unflatten(np.asarray(leaf[index], np.float64) for leaf in leaves))
+        return rules.applied_to(jax.tree.map(lambda leaf: np.asarray(leaf[index], np.float64), models))
 
     everyone = range(len(converged))
     with progress_bar(len(everyone), "Bootstrap pilots", progress) as bar:
