@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from dahjax.fitting.newton import CONVERGED
 from dahjax.fitting.parts import PartFit, describe
 from dahjax.fitting.problem import Solution
 from dahjax.fitting.random_effects.marginal import Marginal, precision
@@ -110,6 +111,8 @@ class Block:
         ranks = [np.linalg.matrix_rank(self.factor[: row + 1], _DETERMINED) for row in range(len(spread))]
         factor, singular = transform_of(self.terms) @ self.factor, np.diff(ranks, prepend=0) == 0
         found = components_of(factor, spread, flat, self.marginal.free.T, singular)
+        if self.maximum.best.status != CONVERGED:
+            found = [Component(*each[:3], note="not converged") for each in found]
         return [each._replace(first=each.first + first, second=each.second + first) for each in found]
 
     def modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -70,10 +70,7 @@ class ClusterRefitter:
             for replicate, times in enumerate(counts):
                 marginal = marginal_of(terms, times, correlated=clustering.correlated)
                 start = marginal.point(coefficients, factor)
-                rule = rule_of(marginal, order)
-                found = descend(marginal, rule, start, clustering.modes[:, own])
-                if found.status != CONVERGED:
-                    found = descend(marginal, rule, found.point, found.near, exact=True)
+                found = descend(marginal, rule_of(marginal, order), start, clustering.modes[:, own])
                 points.append(found.point)
                 factors[replicate, own, own] = transform @ marginal.factor(found.point)
                 converged[replicate] = found.status == CONVERGED

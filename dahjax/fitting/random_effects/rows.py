@@ -83,7 +83,7 @@ class ClusteredRows:
             arguments = (*map(_in_blocks, chunk), response.variant, np.int32(-(-size // _BLOCK)))
             found = call_compiled(_derive_blocks, response.kernel, *arguments)[: order + 1]
             flat = [np.asarray(each).reshape(-1, *each.shape[2:])[:size] for each in found]
-            pieces.append([each[:, *np.ix_(*[slots] * (each.ndim - 1))] for each in flat])
+            pieces.append([each[np.ix_(np.arange(size), *[slots] * (each.ndim - 1))] for each in flat])
         joined = map(np.concatenate, zip(*pieces, strict=True))
         return [each.reshape(rows, nodes, *each.shape[1:]) for each in joined]
 

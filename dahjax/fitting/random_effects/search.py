@@ -14,9 +14,10 @@ from dahjax.fitting.random_effects.quadrature import Rule, gauss_hermite
 _ORDERS = (1, 4, 8, 16, 32, 64)
 _SMALL_CHANGE, _SMALL_MOVE = 0.02, 0.15  # In the log-likelihood, and in standard errors.
 # Rows times nodes in one evaluation, beyond a number of nodes that is always allowed.
-_CELLS_TO_FIT, _NODES_TO_FIT = 2**19, 8
-_CELLS_TO_CHECK, _NODES_TO_CHECK = 2**22, 16
-_STEERED_ITERATIONS, _EXACT_ITERATIONS = 60, 30
+_CELLS_TO_FIT, _NODES_TO_FIT = 400_000, 8
+_CELLS_TO_CHECK, _NODES_TO_CHECK = 2_000_000, 16
+_FEWEST_ROWS = 400  # Fewer rows buy no more nodes.
+_STEERED_ITERATIONS, _EXACT_ITERATIONS = 25, 25
 _STEP = 1e-4
 _NO_LOSS = 1e-6
 _SAME_MAXIMUM = 1e-4
@@ -61,8 +62,9 @@ def rule_of(marginal: Marginal, order: int) -> Rule:
 def descend(
     marginal: Marginal, rule: Rule, start: np.ndarray, near: np.ndarray | None = None, *, exact: bool = False
 ) -> Candidate:
-    """The trust-region loop, run from the host. It steers by the working Hessian unless `exact`."""
-    size, limit = len(start), _EXACT_ITERATIONS if exact else _STEERED_ITERATIONS
+    """The trust-region loop, run from the host. Unless `exact`, it steers by the working Hessian at first."""
+    steered = 0 if exact else _STEERED_ITERATIONS
+    size, limit = len(start), steered + _EXACT_ITERATIONS
     padding, iterations, best = -size % _PADDING, 0, None
     params = np.pad(start, (0, padding))
     with jax.enable_x64():
@@ -74,7 +76,7 @@ def descend(
             if loss:
                 value, gradient[:size] = loss.value, loss.gradient
                 hessian[:size, :size] = marginal.working_hessian(point, loss.modes)
-                if exact and value < state.value + _NO_LOSS:
+                if iterations >= steered and value < state.value + _NO_LOSS:
                     hessian[:size, :size] = _differenced(marginal, rule, point, loss, hessian[:size, :size])
             step, state = jax.device_get(
                 _update(gradient, state, params, value=np.float64(value), hessian=hessian)
@@ -119,7 +121,7 @@ def _snapped(marginal: Marginal, rule: Rule, found: Candidate) -> np.ndarray:
 
 
 def _affordable(marginal: Marginal, order: int, cells: int, nodes: int) -> bool:
-    rows = sum(len(part.weights) for part in marginal.parts)
+    rows = max(sum(len(part.weights) for part in marginal.parts), _FEWEST_ROWS)
     return order ** len(marginal.free) <= max(cells // rows, nodes)
 
 
@@ -131,7 +133,14 @@ def _by_laplace(marginal: Marginal, starts: Sequence[np.ndarray], floor: float) 
         inside = np.abs(np.diag(marginal.factor(found[-1].point))).min() > _CLEARLY_POSITIVE
         if found[-1].status == CONVERGED and inside and -found[-1].value > floor:
             break
-    return min(found, key=lambda each: each.value - _SAME_MAXIMUM * (each.status == CONVERGED))
+    # Laplace's method can have false peaks where a posterior is flat, so a finer rule judges between rivals.
+    rivals = max(each.value for each in found) > min(each.value for each in found) + _SAME_MAXIMUM
+
+    def score(each: Candidate) -> float:
+        change = _difference(marginal, each, _ORDERS[1])[0] if rivals else 0
+        return each.value + change - _SAME_MAXIMUM * (each.status == CONVERGED)
+
+    return min(found, key=score)
 
 
 def _difference(marginal: Marginal, found: Candidate, order: int) -> tuple[float, float]:
@@ -153,7 +162,13 @@ def maximise(marginal: Marginal, starts: Sequence[np.ndarray], floor: float) -> 
         change, error = _difference(marginal, best, finer)
         costly = finer ** len(marginal.free) > _NODES_TO_CHECK
         settled = abs(change) < _SMALL_CHANGE or (costly and error < _SMALL_MOVE)
-        if settled or finer == _ORDERS[-1] or not _affordable(marginal, finer, _CELLS_TO_FIT, _NODES_TO_FIT):
+        hopeless = costly and order > 1 and best.status != CONVERGED
+        if (
+            settled
+            or hopeless
+            or finer == _ORDERS[-1]
+            or not _affordable(marginal, finer, _CELLS_TO_FIT, _NODES_TO_FIT)
+        ):
             break
         best = descend(marginal, rule_of(marginal, finer), best.point, best.near)
     if best.loss:

@@ -13,6 +13,7 @@ from dahjax.fitting.problem import orthonormalising
 from dahjax.fitting.random_effects.rows import ClusteredRows
 
 MAX_EFFECTS = 12
+_RANK_TOLERANCE = 1e-10
 
 
 def group_of(parts: Iterable[PartFit]) -> str | None:
@@ -25,6 +26,19 @@ def group_of(parts: Iterable[PartFit]) -> str | None:
             "the one with more clusters, and make the other a fixed factor."
         )
     return groups[0] if groups else None
+
+
+def _tells_variances_apart(basis: np.ndarray, cluster: np.ndarray) -> bool:
+    """Whether every change in the effects' covariance changes that of some cluster's linear predictors.
+
+    If not, the likelihood has a curved ridge, which the Hessian at one point cannot reliably show.
+    """
+    size = basis.shape[1]
+    products = np.array([[np.bincount(cluster, first * second) for first in basis.T] for second in basis.T])
+    products /= np.maximum(np.trace(products), 1)[None, None]
+    gram = np.einsum("acj,bdj->abcd", products, products)
+    symmetric = (gram + gram.swapaxes(2, 3)).reshape(size**2, size**2)
+    return bool(np.linalg.matrix_rank(symmetric, rtol=_RANK_TOLERANCE) == size * (size + 1) // 2)
 
 
 @dataclass(frozen=True)
@@ -45,8 +59,11 @@ class Terms:
             if fixed.formula.random is None:
                 continue
             where = f"'{fixed.formula}', for {parameter} of the {outcome.part} part,"
-            if len(np.unique(cluster[outcome.rows])) < 2:
-                raise InputError(f"{where} needs patients from two or more clusters. Drop the random term.")
+            if not 1 < len(np.unique(cluster[outcome.rows])) < len(outcome.rows):
+                raise InputError(
+                    f"{where} needs two or more clusters, and more patients than clusters. "
+                    "Drop the random term."
+                )
             design = designs[parameter] = outcome.design(fixed.formula.random)
             if not 0 < len(design.names) <= MAX_EFFECTS:
                 raise InputError(
@@ -62,6 +79,11 @@ class Terms:
                     "others in this part's patients. Leave it out."
                 )
             bases[number] = matrix @ transforms[-1]
+            if not _tells_variances_apart(bases[number], cluster[outcome.rows]):
+                raise InputError(
+                    f"{where} has variances that these data cannot tell apart, as when a covariate is "
+                    "constant within every cluster. Keep only slopes of covariates that vary within clusters."
+                )
         problem = pose(outcome, fitted._response, fitted._designs)
         rows = ClusteredRows(problem, cluster[outcome.rows], cluster.max() + 1, bases)
         return cls(outcome, fitted, designs, transforms, rows)

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import expit
 
 WINDOW = 60
+BY_HOSPITAL = "(1 | hospital)"
 
 
 def clustered_pilot(seed, clusters, size, sds=(0.0, 0.4, 0.0), correlation=None, slope_sd=0.0):
