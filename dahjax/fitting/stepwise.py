@@ -11,7 +11,7 @@ from dahjax.fitting.formulas import Formula, Term
 from dahjax.fitting.newton import CONVERGED
 from dahjax.fitting.outcomes import Outcome
 from dahjax.fitting.parts import PartFit, describe, designs_of, pose
-from dahjax.fitting.problem import Problem, Solution
+from dahjax.fitting.problem import Problem, Solution, best_of
 from dahjax.fitting.responses import Response
 
 _WORTHWHILE = 1e-4
@@ -74,10 +74,12 @@ class Search:
 
     def _fit(self, terms: Chosen, near: _Candidate | None = None) -> _Candidate:
         problem = pose(self.outcome, self.response, self._designs(terms))
-        if near is not None:
-            (solution,) = problem.solutions(problem.start_near(near.etas_for(problem))[None])
-        if near is None or solution.status != CONVERGED:
+        if near is None:
             solution = problem.solve()
+        else:
+            (solution,) = problem.solutions(problem.start_near(near.etas_for(problem))[None])
+            if solution.status != CONVERGED:
+                solution = best_of([solution, *problem.solutions(problem.default_starts()[:1])])
         self.failed += solution.status != CONVERGED
         return _Candidate(terms, problem, solution)
 

@@ -5,7 +5,8 @@ import pytest
 
 import dahjax as dj
 from benchmarks.small_pilots import MODELS
-from dahjax.fitting import program
+from dahjax.fitting import problem, program
+from dahjax.fitting.newton import ITERATION_LIMIT
 
 ENDPOINT = {"window": 90, "min_stay": 4}
 SCOPE = "(age_over_50 + bmi_high + sex) * treatment + country"
@@ -92,6 +93,23 @@ def test_comparators_are_selected_from_totals_alone(model, pilot):
     fit = dj.select(totals, **ENDPOINT, terms="country + sex", model=model)
     assert fit.name == model
     assert fit.gaic() < dj.fit_comparator(totals, model, **ENDPOINT).gaic() - 2
+
+
+def test_a_candidate_that_fails_is_counted_and_gets_one_more_start(pilot, monkeypatch):
+    run, failures = problem.run, []
+
+    def failing_with_covariates(kernel, data, weights, starts):
+        result = run(kernel, data, weights, starts)
+        if starts.shape[1] <= 2:
+            return result
+        failures.extend(starts)
+        return result._replace(status=np.full_like(result.status, ITERATION_LIMIT))
+
+    monkeypatch.setattr(problem, "run", failing_with_covariates)
+    fit = dj.select(pilot, **ENDPOINT, terms="country", families={"extension": ["PIG"], "care": []})
+    assert fit.parts["extension"].formulas == {"mu": "1", "sigma": "1"}
+    assert "The search passed over 2 candidates that did not converge." in fit.warnings
+    assert len(failures) == 4
 
 
 @pytest.mark.parametrize(
