@@ -30,4 +30,6 @@ def infer(source: StudyFile, fit: Fit, pilot: pd.DataFrame | None, content: Cont
     if asked.predict is not None:
         patients = read_table(source.files["inference.predict"])
         content.warn(patients.attrs["notes"])
-        content.tables["predictions"] = patients.join(fit.predict(patients), lsuffix="_given")
+        predicted = fit.predict(patients)
+        given = patients.rename(columns={name: f"{name}_given" for name in predicted})
+        content.tables["predictions"] = given.join(predicted)

@@ -11,7 +11,7 @@ from typing import Any, get_args
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from dahjax.data.delimited import _MARKS
+from dahjax.data.delimited import BYTE_ORDER_MARKS
 from dahjax.data.findings import shown
 from dahjax.errors import InputError, suggest
 from dahjax.study.fields import TAGS, Section
@@ -116,7 +116,7 @@ def _text(path: Path) -> str:
         raise InputError(f"Cannot read the study file {path}: {error.strerror}.") from None
     if len(content) > _LARGEST_FILE or path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
         raise InputError(f"{path} is not a study file. `dahjax init {path}` writes one for a data file.")
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:

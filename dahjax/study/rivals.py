@@ -1,10 +1,13 @@
 """The comparison of models: how well each fits the pilot, and the sample size that each would give."""
 
+from typing import Any
+
 import pandas as pd
 
 import dahjax as dj
 from dahjax.checks.comparison import Comparison, Key, model_label
 from dahjax.errors import FitError, OutOfReach
+from dahjax.fitting.fit import in_threads
 from dahjax.fitting.result import Fit
 from dahjax.fitting.specification import DIVIDE_AND_CONQUER
 from dahjax.models.base import Model
@@ -14,6 +17,7 @@ from dahjax.study.control import fitted_arm
 from dahjax.study.pilot import without_covariates
 from dahjax.study.sections import section
 from dahjax.study.sizing import Simulator
+from dahjax.trials.effects import Effect
 
 _COLUMNS = ["model", "min_stay", "parameter", "coefficient", "n", "lower", "upper", "type1_error", "reason"]
 
@@ -48,38 +52,60 @@ def compare_sizes(
     trial, own = simulator.study.trial, simulator.arms.calibrated
     measure = own.measure if own else "mean_difference"
     target = own.target if own else float(content.values["effect"]["mean_difference"])
-    rows, effects, curves = [], {}, {}
-    for index, (key, fit) in enumerate(comparison.fits.items()):
-        row = {"model": key[0], "min_stay": key[1], "reason": ""}
+
+    def calibrated(key: Key) -> Effect | OutOfReach | FitError:
         try:
             _require_testable(key[0], trial)
-            control = _control_of(fit, simulator.study.control, pilot)
+            control = _control_of(comparison.fits[key], simulator.study.control, pilot)
             parameter = (
                 own.parameter if own and own.parameter in control.parameters else comparison.locations[key]
             )
-            effect = effects[key] = dj.calibrate(control, parameter, **{measure: target})
-            row |= {"parameter": parameter, "coefficient": effect.coefficient}
-            pair = (control, effect.treated)
-            if trial.n is not None:
-                curves[key] = dj.power(*pair, n=trial.n, **simulator.keywords(f"model_{index}_power"))
-            size = dj.sample_size(
-                *pair, **trial.given("power", "max_n"), **simulator.keywords(f"model_{index}")
-            )
-            curves.setdefault(key, size.curve)
-            row |= {name: getattr(size, name) for name in ("n", "lower", "upper", "type1_error")}
-            content.warn([*size.warnings, *curves[key].attrs["warnings"]], model_label(*key))
+            return dj.calibrate(control, parameter, **{measure: target})
         except (OutOfReach, FitError) as error:
-            row["reason"] = str(error)
-            content.warn([f"No sample size. {error}"], model_label(*key))
+            return error
+
+    # One pass over the models comes first, so that each thread starts on a different program to compile.
+    keys = sorted(comparison.fits, key=lambda key: key[1] == 0)
+    found = dict(zip(keys, in_threads(calibrated, keys), strict=True))
+    effects = {key: effect for key in comparison.fits if isinstance(effect := found[key], Effect)}
+    if effects:
+        content.draw("model_calibration", lambda: dj.plot_calibration(effects))
+    rows, curves = [], dict[Key, pd.DataFrame]()
+    for index, key in enumerate(comparison.fits):
+        row = {"model": key[0], "min_stay": key[1], "reason": "" if key in effects else str(found[key])}
+        if key in effects:
+            row |= _sized(simulator, effects[key], key, f"model_{index}", curves, content)
+        if row["reason"]:
+            content.warn([f"No sample size. {row['reason']}"], model_label(*key))
         rows.append(row)
     content.values["model_sizes"] = {"measure": measure, "target": target}
     table = pd.DataFrame(rows, columns=_COLUMNS)
     content.tables["model_sizes"] = table.astype(dict.fromkeys(["n", "lower", "upper"], "Int64"))
-    if effects:
-        content.draw("model_calibration", lambda: dj.plot_calibration(effects))
     if curves:
         content.tables["model_power"] = _stacked(curves)
         content.draw("model_power", lambda: dj.plot_power(curves, power=trial.power))
+
+
+def _sized(
+    simulator: Simulator,
+    effect: Effect,
+    key: Key,
+    step: str,
+    curves: dict[Key, pd.DataFrame],
+    content: Content,
+) -> dict[str, Any]:
+    """One model's row of the table. Its power curve is added to `curves`."""
+    trial, pair = simulator.study.trial, (effect.control, effect.treated)
+    row = {"parameter": effect.parameter, "coefficient": effect.coefficient}
+    if trial.n is not None:
+        curves[key] = dj.power(*pair, n=trial.n, **simulator.keywords(f"{step}_power"))
+    try:
+        size = dj.sample_size(*pair, **trial.given("power", "max_n"), **simulator.keywords(step))
+    except OutOfReach as error:
+        return row | {"reason": str(error)}
+    curve = curves.setdefault(key, size.curve)
+    content.warn([*size.warnings, *curve.attrs["warnings"]], model_label(*key))
+    return row | {name: getattr(size, name) for name in ("n", "lower", "upper", "type1_error")}
 
 
 def _require_testable(model: str, trial: schema.Trial) -> None:
