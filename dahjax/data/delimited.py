@@ -15,7 +15,7 @@ from dahjax.data.findings import FILE_ROW, Findings, shown
 from dahjax.errors import InputError
 from dahjax.limits import MAX_ROWS
 
-_MARKS = {  # UTF-32's mark starts with UTF-16's, so it comes first
+BYTE_ORDER_MARKS = {  # UTF-32's mark starts with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -52,7 +52,7 @@ def read_delimited(
 
 
 def _decoded(data: bytes, encoding: str | None, findings: Findings) -> str:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     name = marked or encoding or _unmarked_utf16(data[:2000]) or "utf-8"
     try:
         return data.decode(name)

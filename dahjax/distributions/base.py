@@ -88,7 +88,7 @@ class Distribution(Pytree):
         leaves, structure = jax.tree.flatten(self)
         dtype = jnp.result_type(float, *leaves)
         arrays = jnp.broadcast_arrays(*(jnp.asarray(array, dtype) for array in (*leaves, *data)))
-        return structure.unflatten(arrays[: len(leaves)]), *arrays[len(leaves) :]
+        return jax.tree.unflatten(structure, arrays[: len(leaves)]), *arrays[len(leaves) :]
 
     def _parameters(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._links}

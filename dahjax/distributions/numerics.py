@@ -59,7 +59,9 @@ def forward_differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
 
         def along(direction: Array) -> tuple[Any, Any]:
             tangents = [jnp.full_like(leaf, direction[i]) for i, leaf in enumerate(leaves)]
-            return jax.jvp(lambda p: function(p, *data), (parameters,), (structure.unflatten(tangents),))
+            return jax.jvp(
+                lambda p: function(p, *data), (parameters,), (jax.tree.unflatten(structure, tangents),)
+            )
 
         value, stacked = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(leaves), dtype=leaves[0].dtype))
         return value, [jax.tree.map(lambda partials, i=i: partials[i], stacked) for i in range(len(leaves))]

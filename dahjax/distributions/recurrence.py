@@ -84,7 +84,7 @@ def _censored_log_prob(family: Recurrence, y: Array, limit: Array) -> Array:
         return jnp.any(term > eps * total) & (count < _LONGEST_SERIES)
 
     first_term = ((y == limit) & ~subtract).astype(y.dtype)
-    start = (jnp.zeros((), y.dtype), first_term, jnp.ones_like(y), ratio)
+    start: tuple[Array, ...] = (jnp.zeros((), y.dtype), first_term, jnp.ones_like(y), ratio)
     series = lax.while_loop(unfinished, add_term, start)[2]
     by_subtraction = log_positive + jnp.log1p(-share_below)
     return jnp.where((y == limit) & subtract, by_subtraction, log_point + jnp.log(series))

@@ -33,9 +33,12 @@ def take(tree: Tree, index: Array) -> Tree:
     """The members at `index` of the flattened batch. Parameters that all members share stay unbatched."""
     whole = batch_shape(tree)
     leaves, structure = jax.tree.flatten(tree)
-    return structure.unflatten(
-        jnp.broadcast_to(leaf, whole + event).reshape(-1, *event)[index] if batch else leaf
-        for leaf, (batch, event) in zip(leaves, _shapes(tree), strict=True)
+    return jax.tree.unflatten(
+        structure,
+        [
+            jnp.broadcast_to(leaf, whole + event).reshape(-1, *event)[index] if batch else leaf
+            for leaf, (batch, event) in zip(leaves, _shapes(tree), strict=True)
+        ],
     )
 
 

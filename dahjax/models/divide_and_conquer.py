@@ -57,7 +57,7 @@ class DivideAndConquer(MortalModel, kw_only=True):
         stay = np.arange(self.window + 1)
         if self.care is None:
             return jnp.zeros((stay.size, stay.size), self._death_probability().dtype).at[:, 0].set(1)
-        return self._care_after(stay - self._min_stays(())).pmf(self.window - stay)
+        return self._care_after(jnp.asarray(stay) - self._min_stays(())).pmf(self.window - stay)
 
     def _home_table(self) -> Array:
         """As the care table, with days at home in the columns."""

@@ -11,12 +11,11 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from dahjax.distributions.links import namespace
 from dahjax.errors import InputError, suggest
 from dahjax.limits import number_between
 from dahjax.trials.analysis.histogram import Histogram
 from dahjax.trials.analysis.registry import TESTS, ResolvedTest, UserTest, resolve_test
-from dahjax.trials.arms import categories, days_of, joint_to_parts, strata_of
+from dahjax.trials.arms import days_of, joint_to_parts
 from dahjax.trials.boundaries import spending_boundaries
 from dahjax.trials.dropout import DropoutOption, Loss, chance_of_loss, checked_dropout
 from dahjax.trials.interim import GroupSequential, Reestimation
@@ -124,23 +123,15 @@ class Design:
         control = np.floor(np.asarray(n) / (1 + self.allocation) + 0.5 - 1e-9).astype(np.int64)
         return np.stack([control, n - control])
 
-    def kept(self, control: Any, shares: Any) -> tuple[Any, Any]:
+    def kept(self, control: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each arm's chance of being analysed, by category. `control` is by (stratum, category)."""
         days = days_of(self.cells, control.shape[-1])
-        whole = namespace(control, shares).asarray(shares) @ control
+        whole = np.asarray(shares) @ control
         first, second = (1 - chance_of_loss(loss, days, whole) for loss in self.dropout)
         return first, second
 
-    def drift(self, control: Any, treated: Any) -> Array:
-        """E[z] / √(patients enrolled) in a very large trial. Pure, for `jit` and `vmap`, in float64."""
-        (controls, shares), (treateds, _) = strata_of(control), strata_of(treated)
-        tables = [jnp.stack([categories(m, self.cells) for m in models]) for models in (controls, treateds)]
-        observed = [t * kept[None, :] for t, kept in zip(tables, self.kept(tables[0], shares), strict=True)]
-        drift = self.drift_of(*observed, shares)
-        return -drift if self.test.settings.alternative == "less" else drift
-
     def drift_of(self, control: Any, treated: Any, shares: Any) -> Array:
-        """The same from the chances after dropout, and above 0 for the alternative."""
+        """E[z] / √(patients enrolled) in a very large trial, from the chances after dropout."""
         # A user's test gives a p-value, which would underflow in a huge trial.
         n = 1e7 if self.built_in else 1e3
         sizes = np.array([1, self.allocation]) * n / (1 + self.allocation)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dahjax.distributions.links import LOGIT, namespace, require
+from dahjax.distributions.links import LOGIT, require
 from dahjax.errors import InputError
 from dahjax.limits import number_between
 
@@ -55,19 +55,18 @@ def checked_dropout(dropout: DropoutOption) -> tuple[Loss, Loss]:
     return _checked_loss(dropout["control"]), _checked_loss(dropout["treated"])
 
 
-def chance_of_loss(loss: Loss, days: np.ndarray, control: Any) -> Any:
-    """For each category, given its `days` and its chance in the whole `control` arm. NumPy or JAX."""
+def chance_of_loss(loss: Loss, days: np.ndarray, control: np.ndarray) -> np.ndarray:
+    """For each category, given its `days` and its chance in the whole `control` arm."""
     if isinstance(loss, tuple):
         if len(loss) != days.max() + 1:
             raise InputError(f"dropout has {len(loss)} chances. Give {days.max() + 1}: one a day, from 0.")
         return np.array(loss)[days]
     if loss.odds_ratio == 1 or loss.rate == 0:
         return np.full(days.shape, float(loss.rate))
-    xp, slope = namespace(control), -math.log(loss.odds_ratio) / 10 * days
-    # The intercept lies within the spread of the slope of the rate's own logit. Each pass takes 1/32 of it.
-    lowest, width = LOGIT.forward(loss.rate) - slope.max(), np.ptp(slope)
-    for _ in range(7):
-        width /= 32
-        rates = LOGIT.inverse((lowest + width * np.arange(1, 32))[:, None] + slope[None, :]) @ control
-        lowest = lowest + width * xp.sum(rates < loss.rate)
-    return LOGIT.inverse(lowest + slope)
+    from scipy.optimize import brentq  # slow to import, and seldom needed
+
+    slope = -math.log(loss.odds_ratio) / 10 * days
+    # The intercept differs from the rate's own logit by no more than the slope can.
+    ends = LOGIT.forward(loss.rate) - np.array([slope.max() + 1, slope.min() - 1])
+    intercept = brentq(lambda intercept: LOGIT.inverse(intercept + slope) @ control - loss.rate, *ends)
+    return LOGIT.inverse(intercept + slope)

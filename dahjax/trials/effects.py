@@ -1,7 +1,7 @@
 """An effect stated on the scale of days, and the treated arm that has it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -68,7 +68,7 @@ def as_list(name: str, values: Any) -> list[Any]:
     """One value or a flat collection of them, as a list that is not empty."""
     if isinstance(values, str | bytes | dict) or not np.iterable(values):
         return [values]
-    if hasattr(values, "__len__") and not 0 < len(values) <= MAX_GRID_CELLS:
+    if isinstance(values, Sized) and not 0 < len(values) <= MAX_GRID_CELLS:
         raise InputError(f"{name} has {len(values):,} values. Give from 1 to {MAX_GRID_CELLS:,}.")
     return list(values) or as_list(name, [])
 

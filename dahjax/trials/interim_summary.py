@@ -1,13 +1,13 @@
 """When a trial with interim looks stops, and how large it ends up."""
 
 from dataclasses import dataclass
-from html import escape
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from dahjax.errors import InputError
+from dahjax.fitting.printing import Printable
 from dahjax.trials.design import Design
 from dahjax.trials.engine.blocks import NOT_REJECTED, REJECTED
 from dahjax.trials.interim import GroupSequential
@@ -20,7 +20,7 @@ _HYPOTHESES = ("null", "alternative")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InterimSummary:
+class InterimSummary(Printable):
     """The operating characteristics of a design with interim looks.
 
     `type1_error` ignores any futility rule, which is non-binding; all else obeys it. `looks` has each
@@ -43,20 +43,14 @@ class InterimSummary:
     final_sizes: pd.DataFrame
     warnings: tuple[str, ...]
 
-    def _sentences(self) -> list[str]:
+    def _blocks(self) -> list[Any]:
         return [
             f"Planned size {self.n:,}: power {self.power:.1%} (SE {self.power_se:.1%}), "
             f"type I error {self.type1_error:.2%} (SE {self.type1_error_se:.2%})",
             f"Expected size {self.expected_n:,.0f}, or {self.expected_n_null:,.0f} under the null",
+            self.looks.astype({"n": "Int64"}).astype({"n": "string"}).fillna({"n": ""}),
             *(f"Warning: {sentence}" for sentence in self.warnings),
         ]
-
-    def __repr__(self) -> str:
-        return "\n".join([*self._sentences(), self.looks.round(4).to_string(index=False, na_rep="")])
-
-    def _repr_html_(self) -> str:
-        paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in self._sentences())
-        return paragraphs + self.looks.round(4).to_html(index=False, na_rep="")
 
 
 def _looks(design: Design, outcomes: Outcomes) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from dahjax.errors import InputError, OutOfReach
+from dahjax.fitting.printing import Printable
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
 from dahjax.trials.design import Design
 from dahjax.trials.engine.growth import SPLIT_FROM
@@ -22,7 +23,7 @@ _Z_95 = 1.959963984540054
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SampleSize:
+class SampleSize(Printable):
     """`n` patients to enrol, in all, for the `target` power. `curve` is the power table around it.
 
     `lower` and `upper` are a 95% interval for the Monte Carlo error alone: they take the model as true.
@@ -43,16 +44,16 @@ class SampleSize:
     warnings: tuple[str, ...]
     curve: pd.DataFrame
 
-    def __repr__(self) -> str:
-        lines = [
+    def _blocks(self) -> list[Any]:
+        return [
             f"{self.n:,} patients ({self.n_control:,} control, {self.n_treated:,} treated) "
             f"for {100 * self.target:g}% power",
             f"Monte Carlo 95% interval {self.lower:,} to {self.upper:,} "
             f"({self.trials:,} trials, seed {self.seed})",
             f"Power {self.power:.1%} (SE {self.power_se:.1%}), "
             f"type I error {self.type1_error:.1%} (SE {self.type1_error_se:.1%})",
+            *(f"Warning: {sentence}" for sentence in self.warnings),
         ]
-        return "\n".join([*lines, *(f"Warning: {sentence}" for sentence in self.warnings)])
 
 
 def _spread(design: Design, above: int, up_to: int, least: int) -> np.ndarray:

@@ -43,7 +43,7 @@ def _by_inversion(u: Array, count: Array, p: Array) -> Array:
         return k + 1, following, left - following, draws + (left > 0)
 
     zero = jnp.exp(count * jnp.log1p(-p))
-    start = (jnp.zeros((), u.dtype), zero, u - zero, jnp.zeros_like(u))
+    start: tuple[Array, ...] = (jnp.zeros((), u.dtype), zero, u - zero, jnp.zeros_like(u))
     draws = lax.while_loop(lambda s: jnp.any(s[2] > 0) & (s[0] < _LONGEST_INVERSION), step, start)[3]
     return jnp.minimum(draws, count)
 
