@@ -60,8 +60,8 @@ def command_parser() -> ArgumentParser:
     init.add_argument("data", type=Path, metavar="DATA", help="the pilot, with one row a patient")
     init.add_argument("--patients", type=Path, metavar="FILE", help="the patients, if DATA holds episodes")
     init.add_argument("--sheet", help="a workbook's sheet, by name")
-    for name, example in (("encoding", "cp1252"), ("separator", ";"), ("decimal", ",")):
-        init.add_argument(f"--{name}", help=f'such as "{example}", where the file does not show it')
+    for name, value in (("encoding", "cp1252"), ("separator", ";"), ("decimal", ",")):
+        init.add_argument(f"--{name}", help=f'such as "{value}", where the file does not show it')
     init.add_argument(
         "--out", type=Path, default=Path("study.toml"), metavar="FILE", help="default: %(default)s"
     )

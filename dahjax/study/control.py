@@ -91,7 +91,7 @@ def described(model: Model) -> dict[str, Any]:
 def fitted_arm(fit: Fit, control: schema.Control, content: Content) -> Model:
     strata = control.strata
     with jax.enable_x64():
-        model = fit.model(**control.fixed) if strata is None else fit.strata(strata, **control.fixed)
+        model = fit.strata(strata, **control.fixed) if isinstance(strata, str) else fit.model(**control.fixed)
     used = [design.formula for part in fit.parts.values() for design in part._designs.values()]
     known = {*fit._assembly.covariates, *(formula.group for formula in used)}
     content.warn(

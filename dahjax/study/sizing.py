@@ -81,7 +81,8 @@ def find_size(simulator: Simulator, content: Content) -> Any:
         names = ("n", "n_control", "n_treated", "lower", "upper", *_RATES)
         content.values["sample_size"] = {name: getattr(size, name) for name in names}
     if size is None or trial.n is not None:
-        table = dj.power(*simulator.pair, n=trial.n or [trial.planned_n], **simulator.keywords("power"))
+        sizes: Any = trial.n or trial.planned_n
+        table = dj.power(*simulator.pair, n=sizes, **simulator.keywords("power"))
     else:
         table = size.curve
     content.warn(table.attrs["warnings"])
