@@ -40,9 +40,10 @@ def refit_bootstrap(
     seed, pilot, assembly, fixed = checked_seed(seed), fitted_pilot(fit), fit._usable(), fixed or {}
     clusters = None
     if assembly.clustering:
-        assembly = replace(assembly, clustering=for_resampling(assembly.clustering, [by, *fixed]))
+        clustering = for_resampling(assembly.clustering, [by, *fixed])
+        assembly = replace(assembly, clustering=clustering)
         fit = replace(fit, _assembly=assembly)
-        clusters = ClusterRefitter(assembly, Cohort(pilot, fit.window, fit.min_stay).outcome)
+        clusters = ClusterRefitter(clustering, fit.parts, Cohort(pilot, fit.window, fit.min_stay).outcome)
     template = fit.model(**fixed) if by is None else fit.strata(by, **fixed)
     columns = list(dict.fromkeys(assembly.covariates + ([] if by is None else [by])))
     distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed, fit._columns), columns)

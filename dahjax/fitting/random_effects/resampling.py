@@ -1,15 +1,15 @@
 """Refits to resampled clusters. Patients in a cluster are dependent, so they are drawn together."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from dataclasses import replace
 
 import jax
 import numpy as np
 
 from dahjax.errors import InputError
-from dahjax.fitting.assembly import Assembly
 from dahjax.fitting.newton import CONVERGED
 from dahjax.fitting.outcomes import Outcome
+from dahjax.fitting.parts import PartFit
 from dahjax.fitting.random_effects.block import marginal_of, off_zero, transform_of
 from dahjax.fitting.random_effects.clustering import FACTOR, Clustering
 from dahjax.fitting.random_effects.marginal import stretches
@@ -43,12 +43,13 @@ def require_room(replicates: int, model: Model) -> None:
 class ClusterRefitter:
     """A resample changes only how often each cluster is counted."""
 
-    def __init__(self, assembly: Assembly, outcome_of: Callable[[str], Outcome]) -> None:
-        assert assembly.clustering is not None
-        self.clustering = clustering = assembly.clustering
+    def __init__(
+        self, clustering: Clustering, parts: Mapping[str, PartFit], outcome_of: Callable[[str], Outcome]
+    ) -> None:
+        self.clustering = clustering
         outcomes = list(map(outcome_of, clustering.designs))
         self.cluster = clustering.numbers(outcomes[0].pilot)
-        terms = [Terms.of(outcome, assembly.parts[outcome.part], self.cluster) for outcome in outcomes]
+        terms = [Terms.of(outcome, parts[outcome.part], self.cluster) for outcome in outcomes]
         self.blocks = [terms] if clustering.correlated else [[each] for each in terms]
 
     def tally(self, counts: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:

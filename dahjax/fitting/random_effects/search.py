@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dahjax.fitting.newton import CONVERGED, trust_region_newton, unfinished, verdict
+from dahjax.fitting.newton import CONVERGED, STALLED, trust_region_newton, unfinished, verdict
 from dahjax.fitting.random_effects.marginal import Loss, Marginal
 from dahjax.fitting.random_effects.quadrature import Rule, gauss_hermite
 
@@ -155,9 +155,21 @@ def _difference(marginal: Marginal, found: Candidate, order: int) -> tuple[float
 
 
 def maximise(marginal: Marginal, starts: Sequence[np.ndarray], floor: float) -> Maximum:
-    """`floor` is the log-likelihood of a special case, which the maximum must reach."""
-    best = _by_laplace(marginal, starts, floor)
-    for order, finer in pairwise(_ORDERS):
+    """`floor` is the log-likelihood of a special case near the last start, which a maximum must reach."""
+    found = _refined(marginal, _by_laplace(marginal, starts, floor), _ORDERS)
+    if found.log_likelihood < floor - _SAME_MAXIMUM:
+        # Laplace's method may have led to a false peak, so start again without it if that is in reach.
+        orders = _ORDERS[int(_affordable(marginal, _ORDERS[1], _CELLS_TO_FIT, _NODES_TO_FIT)) :]
+        again = _refined(marginal, descend(marginal, rule_of(marginal, orders[0]), starts[-1]), orders)
+        found = max(found, again, key=lambda each: each.log_likelihood)
+    if found.best.status == CONVERGED and found.log_likelihood < floor - _SMALL_CHANGE:
+        return found._replace(best=found.best._replace(status=STALLED))
+    return found
+
+
+def _refined(marginal: Marginal, best: Candidate, orders: Sequence[int]) -> Maximum:
+    """From the `best` point under the first of `orders`, on through the others while they matter."""
+    for order, finer in pairwise(orders):
         rule = rule_of(marginal, order)
         change, error = _difference(marginal, best, finer)
         costly = finer ** len(marginal.free) > _NODES_TO_CHECK

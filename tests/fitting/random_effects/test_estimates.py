@@ -111,6 +111,15 @@ def test_neither_units_nor_the_order_of_patients_matter():
     np.testing.assert_allclose(slopes[0], 1e3 * slopes[1], rtol=1e-3)
 
 
+@pytest.mark.parametrize("seed", [0, 20])
+def test_a_false_peak_of_laplaces_method_is_not_taken(seed):
+    pilot = clustered_pilot(seed, clusters=5, size=10, sds=(0.5, 0.3, 0.3))[0]
+    part = dj.Part("ZINBI", mu="treatment + (1 + treatment | hospital)", p_zero=BY_HOSPITAL)
+    fit, plain = fitted(pilot, extension=part), fitted(pilot, extension=dj.Part("ZINBI", mu="treatment"))
+    assert fit.converged
+    assert fit.log_likelihood > plain.log_likelihood - 1e-4
+
+
 def test_a_search_cut_short_says_so_and_gives_no_model(monkeypatch):
     monkeypatch.setattr(search, "_STEERED_ITERATIONS", 0)
     monkeypatch.setattr(search, "_EXACT_ITERATIONS", 1)
