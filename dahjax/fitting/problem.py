@@ -13,10 +13,10 @@ _ALIASED = 1e-10
 _INTERIOR = 5.0
 _SAME_MAXIMUM = 1e-4
 _FLAT = 1e-4
-_SCATTERED_ROUNDS, _PATIENCE = 12, 3
+_SCATTERED_ROUNDS, _PATIENCE = 12, 4
 _SCATTER = np.linspace(0.25, 2, BATCH)
 _RIVAL = (1e-3, 2)  # How far below the best log-likelihood another maximum is distinct, and yet plausible.
-_AMPLE = 50  # Patients a coefficient.
+_SCANT, _AMPLE = 10, 50  # Patients a coefficient.
 
 
 class Solution(NamedTuple):
@@ -136,15 +136,15 @@ class Problem:
             rivalled = any(
                 _RIVAL[0] < best.log_likelihood - each.log_likelihood < _RIVAL[1] for each in found
             )
-            if fruitless >= (_PATIENCE if rivalled else 1):
+            if fruitless >= (_PATIENCE if rivalled or self.weights.sum() < _SCANT * len(best.point) else 1):
                 break
         return best._replace(several_maxima=rivalled)
 
     def _is_well_determined(self, solution: Solution) -> bool:
-        """With many patients, a constant parameter on its boundary is no sign of trouble."""
+        """Covariates need many patients. A constant parameter on its boundary is no sign of trouble."""
         size, constants = len(solution.point), sum(basis.shape[1] <= 1 for basis in self.bases)
         weak = np.sum(np.linalg.eigvalsh(solution.hessian) < 1)
-        return constants == len(self.bases) or weak <= constants * (self.weights.sum() > _AMPLE * size)
+        return constants == len(self.bases) or (self.weights.sum() > _AMPLE * size and weak <= constants)
 
     def flat_directions(self, solution: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Hessian's eigenvalues and vectors, and which have no information.
