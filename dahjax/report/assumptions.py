@@ -51,8 +51,7 @@ def _control(values: Values) -> Iterator[str]:
     if control["families"]:
         yield f"Families: {', '.join(f'{part} {code}' for part, code in control['families'].items())}."
     if control["fixed"]:
-        fixed = phrases.joined([f"{name} = {value}" for name, value in control["fixed"].items()])
-        yield f"Patients with {fixed}, averaged over any other covariates."
+        yield f"Patients with {phrases.fixed(control)}, averaged over any other covariates."
     elif control["source"] in ("pilot", "saved_fit"):
         yield "All the pilot's patients are taken to be like the trial's controls."
     if "published" in values:

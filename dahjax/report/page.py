@@ -16,7 +16,7 @@ from dahjax.report.wording import Tables, protocol_paragraph, summary_lines
 FIGURES = {
     "power": "Power and type I error by total size. The grey band is the range of Monte Carlo error.",
     "uncertainty": "The size needed when the model is refitted to bootstrap resamples of the pilot.",
-    "interim": "The final size of the trial, without and with the effect.",
+    "interim": "The final size of the trial, with the effect and without it.",
     "tests": "Power and type I error of each test.",
     "grid": "The size needed over the grid of scenarios.",
     "calibration": "The effect that each coefficient gives, and the coefficient chosen.",

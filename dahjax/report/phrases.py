@@ -83,6 +83,16 @@ def control_source(values: Values) -> str:
     }[source]
 
 
+def fixed(control: Values) -> str:
+    return joined([f"{name} = {value}" for name, value in control["fixed"].items()])
+
+
+def control_arm(values: Values) -> str:
+    """Its source, with the covariate values at which it is taken."""
+    at = fixed(values["control"])
+    return control_source(values) + (f", at {at}" if at else "")
+
+
 def spread(arm: Values) -> str:
     return (
         f"median {days(arm['median'])}, quartiles {arm['lower_quartile']} to {arm['upper_quartile']}, "

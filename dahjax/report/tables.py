@@ -124,4 +124,6 @@ def _cell(value: Any, column: str, style: Callable[[float], str]) -> str:
     if isinstance(value, Real):
         number = float(value)
         return (style(number) if math.isfinite(number) else str(number).replace("inf", "∞")).replace("-", "−")
+    if column == "measure":
+        return str(value).replace("_", " ")
     return _NAMES.get(column, {}).get(value, str(value))

@@ -22,7 +22,7 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
     if "trial" in values:
         yield from _size(values, tables)
         yield from _uncertainty(values, tables)
-        yield f"The control arm is {phrases.control_source(values)}: {phrases.spread(values['control'])}."
+        yield f"The control arm is {phrases.control_arm(values)}: {phrases.spread(values['control'])}."
     elif "fit" in values:
         fit, source = values["fit"], f"to {phrases.pilot(values)}" if "data" in values else "earlier"
         yield (
@@ -139,7 +139,7 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
     trial, effect = values["trial"], values["effect"]
     sentences = [
         f"The primary endpoint is {phrases.endpoint(values)}, with death in that time scored as 0.",
-        f"Outcomes in the control arm are assumed to follow {phrases.control_source(values)} "
+        f"Outcomes in the control arm are assumed to follow {phrases.control_arm(values)} "
         f"({phrases.spread(values['control'])}).",
         f"The treatment is assumed to {phrases.mechanism(values)}.",
     ]

@@ -77,7 +77,7 @@ def test_the_answer_comes_first_and_every_warning_and_table_is_shown(out):
     assert [name for name in page.ids if name in order] == order
     assert f"Enrolling {results.n} patients ({results.n // 2} per arm)" in page.text
     assert "dahjax design study.toml --out results" in page.text
-    assert any("3 " in warning and "missing" in warning.lower() for warning in results.warnings)
+    assert any("Left out 3 patients" in warning for warning in results.warnings)
     assert all(warning in page.text for warning in results.warnings)
     assert {f"table-{name}" for name in results.tables} <= set(page.ids)
 

@@ -11,14 +11,14 @@ from tests.studies import EXAMPLES
 
 @pytest.fixture
 def example(tmp_path):
-    def run(name, *, extra="", **replaced):
+    def run(name, *, extra="", report=True, **replaced):
         folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
         text = re.sub(r"trials = .*\n", "", (folder / f"{name}.toml").read_text("utf-8"))
         text = text.replace("[trial]\n", "[trial]\ntrials = 500\n")
         for key, value in replaced.items():
             text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
         (folder / f"{name}.toml").write_text(text + extra, "utf-8")
-        results = dj.run_study(folder / f"{name}.toml", out=tmp_path / "out")
+        results = dj.run_study(folder / f"{name}.toml", out=tmp_path / "out" if report else None)
         size = results.values["sample_size"]
         assert abs(size["type1_error"] - results.values["trial"]["alpha"]) < 4 * (0.05 * 0.95 / 500) ** 0.5
         assert not any("left out" in warning for warning in results.warnings)
@@ -34,7 +34,7 @@ def test_out_of_hospital(example):
 
 
 def test_ventilator_free(example):
-    results = example("ventilator_free")
+    results = example("ventilator_free", report=False)
     assert results.values["control"]["share_zero"] > 0.3
     tests = results.tables["tests"].set_index("test")
     assert tests.loc["mann_whitney", "power"] == results.values["sample_size"]["power"]
@@ -42,13 +42,13 @@ def test_ventilator_free(example):
 
 
 def test_two_years(example):
-    effect = example("two_years").values["effect"]
+    effect = example("two_years", report=False).values["effect"]
     assert effect["win_probability"] == pytest.approx(0.55)
     assert effect["coefficients"]["care.p_zero"] > 0
 
 
 def test_no_pilot(example):
-    assert example("no_pilot").tables["summaries"]["met"].all()
+    assert example("no_pilot", report=False).tables["summaries"]["met"].all()
 
 
 def test_grid(example):
