@@ -41,7 +41,7 @@ def scaling_errors(fit: dj.Fit, by: str | None, trials: int = 20_000, **design: 
     """Scaled less simulated, for the refits at some percentiles of the recalibrated size."""
     control = fit.strata(by) if by else fit.model()
     effect = dj.calibrate(control, "extension.mu", median_difference=2)
-    result = dj.size_uncertainty(fit, effect, replicates=200, by=by, trials=trials, **design)
+    result = dj.size_uncertainty(fit, effect, replicates=200, strata=by, trials=trials, **design)
     models, _ = refit_bootstrap(fit, replicates=200, by=by)
     ranked = result.sizes.dropna().sort_values("recalibrated")
     errors = {"size": result.estimate}

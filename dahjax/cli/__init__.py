@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 from collections.abc import Sequence
 
@@ -24,10 +25,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a label that the terminal cannot show must not end the run
             stream.reconfigure(errors="backslashreplace")
     try:
-        print(options.run(options))
+        print(options.run(options), flush=True)
     except (InputError, FitError) as error:
         print(f"dahjax: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:  # the reader, such as `head`, has gone, and the files are written
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except KeyboardInterrupt:
         advice = " Run the same command again to resume." if options.command == "design" else ""
         print(f"dahjax: interrupted.{advice}", file=sys.stderr)

@@ -168,7 +168,7 @@ def bootstrap_size(simulator: Simulator, fit: Fit, size: Any, content: Content) 
             replicates=study.uncertainty.replicates,
             seed=study.trial.seed,
             fixed=study.control.fixed or None,
-            by=study.control.strata,
+            strata=study.control.strata,
             **simulator.design,
         )
     except InputError as error:

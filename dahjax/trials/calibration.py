@@ -47,11 +47,13 @@ def _values(measure: str, control: Array, treated: Array) -> Array:
     return MEASURES[measure](jnp.broadcast_to(control, treated.shape), treated).astype(control.dtype)
 
 
-@partial(jax.jit, static_argnames=("parameter", "measure"))
-def effects_at(model: Model, parameter: str, measure: str, coefficients: Array) -> Array:
-    """The effect of each coefficient. The first must be 0."""
-    pmfs = _pmfs_along(model, parameter)(coefficients)
-    return _values(measure, pmfs[0], pmfs)
+def effects_at(model: Model, parameter: str, measure: str, coefficients: np.ndarray) -> np.ndarray:
+    """The effect of each coefficient. The solver's own scan finds them, which spares compiling again."""
+    room = SCANNED[:, 1:].size
+    padded = np.resize(coefficients, -(-coefficients.size // room) * room).reshape(-1, 2, room // 2)
+    grids = np.pad(padded, [(0, 0), (0, 0), (1, 0)])
+    scans = [np.asarray(_solve(model, parameter, measure, np.zeros(1), 0, grid)[3]) for grid in grids]
+    return np.array(scans)[..., 1:].ravel()[: coefficients.size]
 
 
 def _first(flags: Array) -> Array:
@@ -79,19 +81,19 @@ def solve(
     They are equal for a smooth measure, NaN for a target out of reach or jumped over, and one is infinite
     for a band with no far edge. Call it in float64. One program serves any number of `halvings`.
     """
-    return _solve(model, parameter, measure, targets, halvings)
+    return _solve(model, parameter, measure, targets, halvings, SCANNED)[:3]
 
 
 @partial(jax.jit, static_argnames=("parameter", "measure"))
 def _solve(
-    model: Model, parameter: str, measure: str, targets: Array, halvings: Array
-) -> tuple[Array, Array, Array]:
+    model: Model, parameter: str, measure: str, targets: Array, halvings: Array, grid: Array
+) -> tuple[Array, Array, Array, Array]:
     pmfs_at, null, stepped = _pmfs_along(model, parameter), NO_EFFECT[measure], measure == "median_difference"
-    pmfs = pmfs_at(jnp.asarray(SCANNED))
+    pmfs = pmfs_at(grid)
     control, shape, targets = pmfs[0, 0], jnp.shape(targets), jnp.ravel(targets).astype(pmfs.dtype)
     scanned = _values(measure, control, pmfs).at[:, 0].set(null)
     sides, steps = jax.vmap(lambda target: _brackets(scanned, target, null, stepped))(targets)
-    target, grid = targets[:, None], jnp.asarray(SCANNED)
+    target = targets[:, None]
     near_edge = (jnp.arange(steps.shape[1]) == 0)[None, :] & (target != null)
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -110,4 +112,4 @@ def _solve(
     lower, upper = edges.min(1), edges.max(1)
     found = (steps[:, 0] <= last) & (upper - lower > _NARROWEST_BAND if stepped else True) | (targets == null)
     lower, upper = (jnp.where(found, edge, jnp.nan).reshape(shape) for edge in (lower, upper))
-    return lower, upper, jnp.isfinite(upper - lower) | (targets == null).reshape(shape)
+    return lower, upper, jnp.isfinite(upper - lower) | (targets == null).reshape(shape), scanned

@@ -61,7 +61,7 @@ def _words(measure: str) -> str:
 
 def _effects(control: Model, parameter: str, measure: str, coefficients: np.ndarray) -> np.ndarray:
     with jax.enable_x64():
-        return np.asarray(effects_at(in_float64(control), parameter, measure, np.append(0, coefficients)))[1:]
+        return effects_at(in_float64(control), parameter, measure, coefficients)
 
 
 def as_list(name: str, values: Any) -> list[Any]:

@@ -36,7 +36,7 @@ def size_uncertainty(
     replicates: int = 1000,
     level: float = 0.95,
     fixed: Mapping[str, Any] | None = None,
-    by: str | None = None,
+    strata: str | None = None,
     trials: int = 10_000,
     seed: int = 0,
     progress: bool | None = None,
@@ -44,7 +44,7 @@ def size_uncertainty(
 ) -> SizeUncertainty:
     """The interval of the required size over bootstrap refits of the pilot, and the assurance of `n`.
 
-    The control arm is `fit.model(**fixed)`, or `fit.strata(by, **fixed)`. `effect` is what `calibrate` gave
+    The control arm is `fit.model(**fixed)`, or `fit.strata(strata, **fixed)`. `effect` is what `calibrate` gave
     for it, or coefficients as for `shift`. The "fixed" rule keeps the coefficients in every refit, and the
     "recalibrated" rule solves for the effect's target again. The other `options` are those of `sample_size`.
 
@@ -65,7 +65,7 @@ def size_uncertainty(
     replicates, seed = whole_number("replicates", replicates, 1, MAX_REPLICATES), checked_seed(seed)
     level = number_between("level", level, 0, 1)
     n = None if n is None else whole_number("n", n, 2, MAX_PATIENTS)
-    control = _control(fit, fixed, by)
+    control = _control(fit, fixed, strata)
     rules = _rules(design, effect, control)
     warnings: list[str] = []
     if size is None:
@@ -80,7 +80,7 @@ def size_uncertainty(
     if not 0 < abs(own.fixed) < np.inf:
         raise InputError(f"In a large trial the test {design.test.name!r} gives this effect no usable z.")
 
-    models, converged = refit_bootstrap(fit, replicates=replicates, seed=seed, fixed=fixed, by=by)
+    models, converged = refit_bootstrap(fit, replicates=replicates, seed=seed, fixed=fixed, by=strata)
     found = replicate_table(rules, models, converged, progress)
     sizes = pd.DataFrame({"converged": converged}).join(found[["control_median", "coefficient"]])
     n, rows = _or(n, size.n), []
@@ -122,7 +122,7 @@ def _rules(design: Design, effect: Any, control: Model) -> Rules:
     if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=0, atol=1e-6):
         raise InputError(
             "The effect was calibrated on another control arm than this fit's. Give the same fit, with "
-            "fixed= for the covariates that were set and by= for the strata."
+            "fixed= for the covariates that were set and strata= for the strata."
         )
     return Rules(design, {effect.parameter: effect.coefficient}, effect)
 

@@ -19,7 +19,7 @@ _FEWEST_IN_A_TAIL = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SizeUncertainty(Printable):
-    """How far the size `estimate`, which has the target `power`, could move with another pilot.
+    """How far the size `estimate`, which has the `target` power, could move with another pilot.
 
     `table` has a row for each rule: the interval at `level` and the median of the size, the `assurance` of
     `n` patients, and the replicates that `failed`, whose target was `unreachable` or whose effect
@@ -28,7 +28,7 @@ class SizeUncertainty(Printable):
 
     estimate: int
     n: int
-    power: float
+    target: float
     level: float
     replicates: int
     seed: int
@@ -39,7 +39,7 @@ class SizeUncertainty(Printable):
     def _blocks(self) -> list[Any]:
         sizes = {name: self.table[name].map("{:,.0f}".format) for name in ("lower", "median", "upper")}
         return [
-            f"{self.estimate:,} patients give {100 * self.power:g}% power if the fit is right. "
+            f"{self.estimate:,} patients give {100 * self.target:g}% power if the fit is right. "
             f"{100 * self.level:g}% intervals of that size over {self.replicates:,} bootstrap pilots "
             f"(seed {self.seed}), and the assurance of {self.n:,} patients:",
             self.table.assign(**sizes),

@@ -138,10 +138,10 @@ def test_an_effect_that_reverses_has_no_upper_limit(fit):
 
 
 def test_strata_with_a_fixed_covariate_scale_as_noethers_formula(pilot):
-    fit, control = fitted(pilot, mu="sex + treatment"), {"by": "sex", "fixed": {"treatment": 0}}
+    fit, fixed = fitted(pilot, mu="sex + treatment"), {"treatment": 0}
     shift = {"extension.mu": -0.5}
-    result = dj.size_uncertainty(fit, shift, replicates=8, trials=1000, **control)
-    models, _ = refit_bootstrap(fit, replicates=8, **control)
+    result = dj.size_uncertainty(fit, shift, replicates=8, trials=1000, strata="sex", fixed=fixed)
+    models, _ = refit_bootstrap(fit, replicates=8, by="sex", fixed=fixed)
     arms = [fit.strata("sex", treatment=0), *(refit(models, index) for index in range(8))]
     own, *sizes = (noether_size(arm.pmf(), arm.shift(shift).pmf()) for arm in arms)
     np.testing.assert_allclose(result.sizes["fixed"], result.estimate * np.array(sizes) / own, atol=1.5)

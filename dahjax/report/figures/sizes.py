@@ -48,7 +48,7 @@ def plot_size_uncertainty(result: SizeUncertainty) -> Figure:
         places = round_sizes(lowest, highest)
         axes.set_xticks(places, [f"{place:,.0f}" for place in places])
         ticks(axes.yaxis, 4, whole=True)
-        x = f"Patients needed for {100 * result.power:.6g}% power (log scale)" if axes is drawn[-1] else ""
+        x = f"Patients needed for {100 * result.target:.6g}% power (log scale)" if axes is drawn[-1] else ""
         describe(axes, x, "Bootstrap pilots", _rule_title(row.rule, row.lower, row.upper, sizes, highest))
     add_legend(figure, [(artist, label) for label, artist in entries.items()])
     return figure
