@@ -25,7 +25,8 @@ class Checkpoints:
         self._restart, self._finished = restart, False
         inputs = record["inputs"]
         contents = [file["sha256"] for file in inputs["files"].values()]
-        identity = json.dumps([inputs["settings"], contents, record["versions"]], sort_keys=True, default=str)
+        # An upgrade changes nothing here: each step's own checkpoint knows the arms that it simulated.
+        identity = json.dumps([inputs["settings"], contents], sort_keys=True, default=str)
         self._study = hashlib.sha256(identity.encode()).hexdigest().encode()
 
     def __enter__(self) -> Self:
@@ -33,8 +34,8 @@ class Checkpoints:
             self._remove()
         elif self._folder is not None and any(self._folder.glob("*.json")) and self._owner() != self._study:
             raise InputError(
-                f"{self._folder.parent} holds an unfinished run of another study, other data or another "
-                "version. Finish that run, discard it with --restart, or choose another folder."
+                f"{self._folder.parent} holds an unfinished run of another study or other data. "
+                "Finish that run, discard it with --restart, or choose another folder."
             )
         return self
 

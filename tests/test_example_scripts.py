@@ -1,0 +1,28 @@
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def copy(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return shutil.copytree(EXAMPLES, tmp_path / "examples")
+
+
+def test_the_simulated_episodes_come_from_their_script(copy):
+    names = ["simulated_episodes.csv", "simulated_patients.csv"]
+    for name in names:
+        (copy / name).unlink()
+    runpy.run_path(str(copy / "simulate_episodes.py"), run_name="__main__")
+    for name in names:
+        assert (copy / name).read_text() == (EXAMPLES / name).read_text()
+
+
+def test_the_readme_figure_is_drawn(copy):
+    Path("docs/images").mkdir(parents=True)
+    runpy.run_path(str(copy / "readme_figure.py"))
+    assert Path("docs/images/dah.png").read_bytes().startswith(b"\x89PNG")
