@@ -77,7 +77,8 @@ def commands(parser, name):
             for command, subparser in action.choices.items():
                 yield from commands(subparser, f"{name} {command}")
         elif not isinstance(action, argparse._HelpAction):
-            yield f"{name} {' '.join(action.option_strings) or action.metavar}{' (required)' * action.required}"
+            flags = " ".join(action.option_strings) or action.metavar
+            yield f"{name} {flags}{' (required)' * action.required}"
 
 
 def study_keys(section, name):
