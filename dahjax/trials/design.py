@@ -77,6 +77,15 @@ class Design:
             raise InputError(f"interim is {interim!r}. Give a GroupSequential or a Reestimation.")
         if interim is not None and test.test.layout == "parts":
             raise InputError("The test 'parts' has no single direction to look in. Leave out interim.")
+        if (
+            isinstance(interim, GroupSequential)
+            and interim.futility is not None
+            and not test.test.directional
+        ):
+            raise InputError(
+                f"The two-sided p-value of {test.name} cannot tell benefit from harm, which futility needs. "
+                "Return a one-sided p-value and give alternative='greater', or leave out futility."
+            )
         alpha = checked_alpha(options.get("alpha", 0.05))
         allocation = number_between("allocation", options.get("allocation", 1), 0.001, 1000)
         return cls(test, alpha, allocation, checked_dropout(options.get("dropout")), interim)
@@ -136,6 +145,10 @@ class Design:
         n = 1e7 if self.built_in else 1e3
         sizes = np.array([1, self.allocation]) * n / (1 + self.allocation)
         return _expected_z(Statistic(self.test), control, treated, shares, sizes) / n**0.5
+
+    def test_program(self, chances: np.ndarray, shares: np.ndarray) -> str:
+        """What the test computes, as text. Call it in float64."""
+        return _expected_z.lower(Statistic(self.test), chances, chances, shares, np.ones(2)).as_text()
 
 
 @partial(jax.jit, static_argnums=0)

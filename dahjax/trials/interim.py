@@ -1,7 +1,9 @@
 """What a trial does at its interim looks."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from dahjax.errors import InputError
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
 from dahjax.trials.boundaries import spending_boundaries
+from dahjax.trials.effects import as_list
 
 _MOST_LOOKS = 20
 
@@ -18,8 +21,9 @@ class GroupSequential:
     """Looks at which the trial may stop, with the type I error spent by `spending`.
 
     `looks` is a number of equally spaced analyses, the last included, or their shares of the patients.
-    The trial also stops if z, counted towards benefit, is at or below `futility`: one number, or one for
-    each interim look. That rule is non-binding: the boundaries hold their size if it is ignored.
+    The trial also stops if z is at or below `futility`: one number, or one for each interim look. That z
+    counts towards more days, or fewer with `alternative="less"`. The rule is non-binding: the boundaries
+    hold their size if it is ignored.
     """
 
     looks: int | Sequence[float] = 3
@@ -27,9 +31,10 @@ class GroupSequential:
     futility: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("looks", "futility"):
-            if isinstance(value := getattr(self, name), list | np.ndarray):
-                object.__setattr__(self, name, tuple(value))
+        for name, lowest, highest in (("looks", 0, math.inf), ("futility", -40, 40)):
+            if np.iterable(given := getattr(self, name)) and not isinstance(given, str):
+                values = (number_between(name, value, lowest, highest) for value in as_list(name, given))
+                object.__setattr__(self, name, tuple(values))
         if isinstance(self.looks, tuple):
             whole_number("The number of looks", len(self.looks), 1, _MOST_LOOKS)
         spending_boundaries(self._fractions(), spending=self.spending)
@@ -70,12 +75,13 @@ class Reestimation:
     planned: tuple[Any, Any] | None = None
 
     def __post_init__(self) -> None:
-        largest = whole_number("max_n", self.max_n, 2, MAX_PATIENTS)
+        keep = partial(object.__setattr__, self)
+        keep("max_n", whole_number("max_n", self.max_n, 2, MAX_PATIENTS))
         if self.min_n is not None:
-            whole_number("min_n", self.min_n, 2, largest)
-        number_between("fraction", self.fraction, 0, 1)
-        number_between("power", self.power, 0.5 - 1e-9, 1)
+            keep("min_n", whole_number("min_n", self.min_n, 2, self.max_n))
+        keep("fraction", number_between("fraction", self.fraction, 0, 1))
+        keep("power", number_between("power", self.power, 0.5 - 1e-9, 1))
         if self.planned is not None:
             if not isinstance(self.planned, tuple | list) or len(self.planned) != 2:
                 raise InputError("planned must be a pair of models. Give (control, treated).")
-            object.__setattr__(self, "planned", tuple(self.planned))
+            keep("planned", tuple(self.planned))

@@ -20,6 +20,8 @@ from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import SIZES_AT_ONCE, Options, Simulation, checked_options, large_enough
 
 _Z_95 = 1.959963984540054
+# With fewer trials expected on one side of the target, the normal interval of a power does not hold.
+_FEWEST_ON_A_SIDE = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,12 +58,12 @@ class SampleSize(Printable):
         ]
 
 
-def _spread(design: Design, above: int, up_to: int, least: int) -> np.ndarray:
+def _spread(design: Design, above: int, up_to: int) -> np.ndarray:
     """Sizes in whole steps, evenly spaced over (`above`, `up_to`]. Fewer where each is costly."""
-    costly = isinstance(design.interim, Reestimation) or up_to - above > SIZES_AT_ONCE * SPLIT_FROM
+    costly = up_to - above > SIZES_AT_ONCE * SPLIT_FROM
     points = np.linspace(above, up_to, (8 if costly else SIZES_AT_ONCE) + 1)[1:]
     sizes = np.unique(np.ceil(points / design.step).astype(np.int64) * design.step)
-    return sizes[large_enough(design, sizes) & (sizes >= least)]
+    return sizes[large_enough(design, sizes)]
 
 
 def _first_guess(design: Design, scenarios: Scenarios, target: float, largest: int) -> float:
@@ -88,17 +90,13 @@ def _powers(outcomes: Outcomes) -> np.ndarray:
     return outcomes.columns(staged=False)["power"].ravel()
 
 
-def _covering(simulation: Simulation, target: float, least: int, largest: int) -> Outcomes:
+def _covering(simulation: Simulation, target: float, largest: int) -> Outcomes:
     """A power curve that reaches the target."""
     design = simulation.design
-    top = max(
-        2 * _first_guess(design, simulation.scenarios, target, largest),
-        SIZES_AT_ONCE * design.step,
-        2 * least,
-    )
+    top = max(2 * _first_guess(design, simulation.scenarios, target, largest), SIZES_AT_ONCE * design.step)
     while True:
         top = min(top, largest)
-        sizes = _spread(design, 0, math.ceil(top), least)
+        sizes = _spread(design, 0, math.ceil(top))
         outcomes = simulation.outcomes(sizes) if sizes.size else None
         if outcomes is not None and np.any(_powers(outcomes) >= target):
             return outcomes
@@ -113,7 +111,7 @@ def _covering(simulation: Simulation, target: float, least: int, largest: int) -
         top *= 6
 
 
-def _narrowed(simulation: Simulation, outcomes: Outcomes, target: float, least: int) -> Outcomes:
+def _narrowed(simulation: Simulation, outcomes: Outcomes, target: float) -> Outcomes:
     """The outcomes of the first size to reach the target, once the size below it is known not to."""
     design, short, best = simulation.design, 0, outcomes
     while True:
@@ -121,7 +119,7 @@ def _narrowed(simulation: Simulation, outcomes: Outcomes, target: float, least: 
         if reaching.size:
             best = outcomes.at(reaching[0])
         short = max([short, *outcomes.sizes[outcomes.sizes < best.sizes[0]]])
-        sizes = _spread(design, short, best.sizes[0] - design.step, least)
+        sizes = _spread(design, short, best.sizes[0] - design.step)
         if not (sizes := sizes[(sizes > short) & (sizes < best.sizes[0])]).size:
             return best
         outcomes = simulation.outcomes(sizes)
@@ -142,6 +140,15 @@ def _interval(curve: pd.DataFrame, n: int, target: float, trials: int, design: D
     return max(n - down, min(n, design.step)), n + up
 
 
+def _too_few_trials(target: float, trials: int) -> tuple[str, ...]:
+    needed = math.ceil(round(_FEWEST_ON_A_SIDE / min(target, 1 - target), 3))
+    sentence = (
+        f"With trials = {trials:,}, neither the size for {100 * target:g}% power nor its interval can be "
+        f"trusted. Give at least {needed:,} trials."
+    )
+    return (sentence,) if trials < needed else ()
+
+
 def sample_size(
     control: Any, treated: Any, *, power: float = 0.9, max_n: int = 10_000_000, **options: Unpack[Options]
 ) -> SampleSize:
@@ -155,20 +162,24 @@ def sample_size(
     """
     design, run = checked_options(options)
     target = number_between("power", power, design.alpha, 1)
-    least, largest = 2, whole_number("max_n", max_n, max(design.step, 2), MAX_PATIENTS)
+    largest = whole_number("max_n", max_n, max(design.step, 2), MAX_PATIENTS)
     if isinstance(design.interim, Reestimation):
-        least, largest = int(design.interim.min_n or 2), min(largest, int(design.interim.max_n))
+        raise InputError(
+            "A trial with re-estimation sets its own size, so even a tiny planned one can reach the target. "
+            "Find the planned size without interim, then give it to interim_summary as n."
+        )
     largest -= largest % design.step
     simulation = Simulation.start(design, Scenarios.of_pair(design, control, treated), run, target, largest)
-    outcomes = _covering(simulation, target, least, largest)
-    best = _narrowed(simulation, outcomes, target, least)
+    outcomes = _covering(simulation, target, largest)
+    best = _narrowed(simulation, outcomes, target)
     coarse, row, n = power_table(outcomes, design, run), power_table(best, design, run), int(best.sizes[0])
     curve = pd.concat([row, coarse]).drop_duplicates("n").sort_values("n", ignore_index=True)
     curve.attrs = coarse.attrs
     n_control, n_treated = design.arm_sizes(n).tolist()
     lower, upper = _interval(coarse, n, target, run.trials, design)
     rates = {name: float(row.at[0, name]) for name in ("power", "power_se", "type1_error", "type1_error_se")}
+    warnings = row.attrs["warnings"] + _too_few_trials(target, run.trials)
     return SampleSize(
         n, n_control, n_treated, lower, upper, target, **rates,
-        trials=run.trials, seed=run.seed, warnings=row.attrs["warnings"], curve=curve,
+        trials=run.trials, seed=run.seed, warnings=warnings, curve=curve,
     )  # fmt: skip

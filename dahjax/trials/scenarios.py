@@ -53,11 +53,11 @@ class Scenarios:
             return float(design.drift_of(self.control[0], self.treated[0, 1], self.shares))
 
     def fingerprint(self, design: Design) -> str:
-        # A user's function is known by what it does, since its name says nothing.
-        test = (
-            [design.test.name, *design.test.settings],
-            np.array(0 if design.built_in else self.drift(design)),
-        )
+        test: list[Any] = [[design.test.name, *design.test.settings], np.array(0)]
+        if not design.built_in:
+            # A user's function is known by its program and a result, since its name says nothing.
+            with jax.enable_x64():
+                test += [design.test_program(self.control[0], self.shares), np.array(self.drift(design))]
         plan = [design.allocation, design.alpha, design.fractions]
         return fingerprint(self.control, self.treated, self.shares, *test, plan)
 

@@ -80,8 +80,10 @@ class Simulation:
 
     @classmethod
     def start(cls, design: Design, scenarios: Scenarios, run: Run, *request: Any) -> "Simulation":
+        # Digits run together in a fingerprint: unbracketed, seed 12 with 500 trials is seed 1 with 2,500.
+        seed = run.seed if run.seed < 10 else [run.seed]
         study = fingerprint(
-            scenarios.fingerprint(design), _interim_fingerprint(design), run.seed, run.trials, *request
+            scenarios.fingerprint(design), _interim_fingerprint(design), seed, run.trials, *request
         )
         return cls(design, scenarios, run, run.open_checkpoint(study))
 
@@ -119,7 +121,8 @@ class Simulation:
         enrolled = self._enrolled(np.append(0, _padded(totals, _bucket(len(totals)))))
 
         efficacy = np.stack([self.design.boundaries(alpha) for alpha in alphas])
-        futility = np.full_like(efficacy, -np.inf)
+        # Not -inf, which a user's one-sided p-value of 1 would reach.
+        futility = np.full_like(efficacy, np.nan)
         futility[:, -1] = np.inf
         if isinstance(interim, GroupSequential) and interim.futility is not None:
             obeyed = np.broadcast_to([*interim._futility(), np.inf], efficacy.shape)
@@ -184,7 +187,7 @@ def _interim_fingerprint(design: Design) -> str:
 
 def _final_sizes(design: Design, interim: Reestimation, planned: int, enrolled: int) -> np.ndarray:
     """The sizes that re-estimation chooses among: in whole steps, evenly spread, padded with the largest."""
-    lowest, highest = max(int(interim.min_n or planned), enrolled), int(interim.max_n)
+    lowest, highest = max(interim.min_n or planned, enrolled), interim.max_n
     if not (interim.min_n or 0) <= planned <= highest:
         raise InputError(f"n is {planned}. Give a planned size between Reestimation's min_n and max_n.")
     stride = design.step * max(math.ceil((highest - lowest) / (_FINAL_SIZES - 1) / design.step), 1)

@@ -1,4 +1,6 @@
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -76,9 +78,43 @@ def test_looks_raise_the_largest_size_by_the_known_factor():
     assert pocock.n == pytest.approx(1.15 * fixed.n, abs=2 * (pocock.upper - pocock.lower))
 
 
+def test_a_p_value_of_one_does_not_stop_a_trial_with_no_futility_rule():
+    def rejects_late(control, treated):
+        return jnp.where(control.sum() < 20, 1.0, 0.0)
+
+    options = {"test": rejects_late, "alternative": "greater", "interim": dj.GroupSequential(looks=2)}
+    row = dj.power(Pmf(0.5, 0.5), Pmf(0.5, 0.5), n=60, trials=10, **options).iloc[0]
+    assert (row.power, row.expected_n) == (1, 60)
+
+
+@pytest.mark.parametrize("listed", [jnp.array, np.float32, pd.Series])
+def test_looks_may_be_any_kind_of_list(listed):
+    given = dj.GroupSequential(looks=listed([0.5, 1]), futility=listed([0.25]))
+    assert repr(given) == repr(dj.GroupSequential(looks=[0.5, 1], futility=[0.25]))
+
+
+@pytest.mark.parametrize("number", [jnp.array, np.array, np.float32])
+def test_plans_may_hold_any_kind_of_number(number):
+    for plan, values in [
+        (dj.GroupSequential, {"looks": 2, "futility": 0.25}),
+        (dj.Reestimation, {"max_n": 300, "min_n": 100, "fraction": 0.5, "power": 0.75}),
+    ]:
+        given, plain = (
+            dj.power(CONTROL, TREATED, n=200, trials=100, interim=plan(**options))
+            for options in ({name: number(value) for name, value in values.items()}, values)
+        )
+        pd.testing.assert_frame_equal(given, plain)
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
+        (lambda: dj.GroupSequential(looks=["0.5", "1"]), "looks is '0.5'"),
+        (lambda: dj.sample_size(CONTROL, TREATED, interim=dj.Reestimation(max_n=900)), "sets its own size"),
+        (
+            lambda: dj.power(CONTROL, TREATED, n=90, test=jnp.dot, interim=dj.GroupSequential(futility=0)),
+            "benefit from harm",
+        ),
         (lambda: dj.GroupSequential(looks=[0.3, 0.6]), "End with 1"),
         (lambda: dj.GroupSequential(looks=0), "looks is 0"),
         (lambda: dj.GroupSequential(spending="pocok"), "Did you mean 'pocock'"),

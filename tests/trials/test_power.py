@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -173,6 +174,20 @@ def test_tests_are_compared_on_the_same_trials():
     assert table.power["mann_whitney"] < 0.1 < 0.95 < table.power["parts"]
     assert_rate(table.type1_error, 0.05, 10_000)
     assert table.holds_size.all()
+
+
+def test_a_users_test_may_be_unhashable_and_change_between_calls():
+    @dataclass
+    class Constant:
+        p_value: float
+
+        def __call__(self, control, treated):
+            return self.p_value
+
+    test, powers = Constant(0.5), []
+    for test.p_value in (0.01, 0.5):
+        powers.append(dj.power(LOW, HIGH, n=4, trials=10, test=test).power[0])
+    assert powers == [1, 0]
 
 
 def test_failed_trials_are_counted_and_left_out():

@@ -47,6 +47,12 @@ def test_a_huge_effect_needs_only_a_handful():
     assert dj.sample_size(Pmf(1.0, 0), Pmf(0, 1.0)).n == 6
 
 
+def test_too_few_trials_for_the_target_are_warned_of():
+    arms = Pmf(0.5, 0.5), Pmf(0.3, 0.7)
+    assert "at least 5,000 trials" in dj.sample_size(*arms, power=0.999, trials=100).warnings[-1]
+    assert dj.sample_size(*arms, power=0.9, trials=50).warnings == ()
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

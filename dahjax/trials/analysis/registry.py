@@ -53,9 +53,12 @@ TESTS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _UserStatistic:
-    """A user's p-value of one pair of histograms as a batched deviate. Equal functions compile once."""
+    """A user's p-value of one pair of histograms as a batched deviate.
+
+    No two are equal, so each call compiles the function afresh: the variables that it reads may have changed.
+    """
 
     function: UserTest
 

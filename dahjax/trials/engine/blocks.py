@@ -54,7 +54,7 @@ class Looks(NamedTuple):
     steps: Any  # the number of steps before the padding
     step_of: Any  # (size, look)
     efficacy: Any  # (rule, look)
-    futility: Any  # (rule, look)
+    futility: Any  # (rule, look): NaN for none
 
 
 def _count(flags: Array) -> Array:

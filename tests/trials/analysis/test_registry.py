@@ -24,7 +24,6 @@ def test_a_users_function_gives_the_deviate_of_its_p_value(alternative):
     expected = np.abs(expected) if alternative == "two-sided" else expected
     np.testing.assert_allclose(jax.jit(resolved)(CONTROL, TREATED), expected, rtol=1e-4)
     assert resolved.name == "own"
-    assert len({resolved, resolve_test(own, alternative=alternative)}) == 1
 
 
 @pytest.mark.parametrize("p_value", [1.5, -0.1, float("nan")])

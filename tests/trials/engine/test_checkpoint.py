@@ -2,6 +2,7 @@ import json
 import shutil
 from pathlib import Path
 
+import jax.numpy as jnp
 import pandas as pd
 import pytest
 
@@ -80,6 +81,25 @@ def test_another_studys_checkpoint_is_refused_and_kept(tmp_path, change):
     with pytest.raises(dj.InputError, match="another study"):
         dj.power(**study | change)
     assert study["checkpoint"].read_bytes() == before
+
+
+def test_the_digits_of_seed_and_trials_do_not_run_together(tmp_path):
+    dj.power(*ARMS, n=20, seed=1, trials=2500, checkpoint=tmp_path / "run.json")
+    with pytest.raises(dj.InputError, match="another study"):
+        dj.power(*ARMS, n=20, seed=12, trials=500, checkpoint=tmp_path / "run.json")
+
+
+def test_a_users_test_is_known_by_its_program(tmp_path):
+    def power(fewest):
+        # All such tests agree on a large trial.
+        def test(control, treated):
+            return jnp.where(treated[-1] >= fewest, 0.01, 0.5)
+
+        return dj.power(*ARMS, n=20, trials=100, test=test, checkpoint=tmp_path / "run.json")
+
+    pd.testing.assert_frame_equal(power(3), power(3))
+    with pytest.raises(dj.InputError, match="another study"):
+        power(4)
 
 
 @pytest.mark.parametrize(
