@@ -63,8 +63,11 @@ def _first(flags: Array) -> Array:
 
 def _brackets(scanned: Array, target: Array, null: float, stepped: bool) -> tuple[Array, Array]:
     """For each edge, the side of 0 and the first scanned step beyond it: near edge, then far edge."""
-    entered = _first(jnp.sign(target - null) * (scanned - target) >= 0)
-    side = jnp.argmin(entered)
+    progress = jnp.sign(target - null) * (scanned - target)
+    entered = _first(progress >= 0)
+    # If both sides pass the target in the same step, a straight line says which does so first.
+    before, after = (progress[np.arange(2), jnp.clip(entered, 1, len(_DISTANCES) - 1) - k] for k in (1, 0))
+    side = jnp.argmin(entered + jnp.where(after > before, before / (before - after), 1))
     if not stepped:
         return side[None], entered[side][None]
     left = _first((scanned[side] != target) & (jnp.arange(scanned.shape[1]) >= entered[side]))

@@ -1,11 +1,15 @@
 import math
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import dahjax as dj
+from dahjax.distributions.links import IDENTITY
+from dahjax.models.base import Model
 from tests.scenario import CONTROL, EXPECTED
 
 POISSON = dj.DivideAndConquer(window=60, min_stay=4, p_death=0.1, extension=dj.Poisson(mu=6.0))
@@ -62,6 +66,30 @@ def test_no_median_difference_is_no_effect():
     assert none.coefficient == 0
     assert none.lower == pytest.approx(one.upper, abs=1e-8)
     assert none.upper > 0
+
+
+class Valley(Model):
+    """One day at home with a chance that falls on both sides of 0, a little faster on the positive one."""
+
+    x: Any
+    window = 1
+
+    @property
+    def parameters(self):
+        return {"x": self.x}
+
+    def _changed(self, name, change):
+        return self._with(x=change(IDENTITY, self.x))
+
+    def _pmf(self):
+        home = jnp.exp(-jnp.maximum(1.1 * self.x, -self.x))
+        return jnp.stack([1 - home, home])
+
+
+def test_of_two_solutions_the_nearer_to_no_effect_is_taken():
+    coefficients = np.linspace(0.1, 3, 30)
+    effects = dj.calibrate(Valley(x=0.0), "x", mean_difference=np.expm1(-1.1 * coefficients))
+    assert [effect.coefficient for effect in effects] == pytest.approx(coefficients, abs=1e-8)
 
 
 def test_a_mixture_and_a_comparator_calibrate():
