@@ -80,6 +80,14 @@ class Distribution(Pytree):
     def _walk(self, limit: Array) -> Walk:
         return (), lambda k, state: (jnp.exp(self._log_probs(jnp.minimum(k, limit), limit)[0]), state)
 
+    def _censored_mass(self, limit: Array) -> Array:
+        """P(Y ≥ limit) in its own right: one minus the rest would lose a small tail."""
+        return jnp.exp(self._log_probs(limit, limit)[0])
+
+    def _cumulative(self, y: Array, limit: Array) -> Array:
+        """P(Y ≤ y) for `y` below the limit."""
+        return forward_differentiated(_mass_up_to)(self, y, limit)
+
     def _is_censored(self) -> bool:
         return self._censored
 
@@ -112,11 +120,6 @@ def _log_prob(distribution: Distribution, y: Array, limit: Array) -> Array:
     return jnp.where(possible, jnp.where(limit == 0, 0, value), -jnp.inf)
 
 
-def _censored_mass(distribution: Distribution, limit: Array) -> Array:
-    """P(Y ≥ limit) in its own right: one minus the rest would lose a small tail."""
-    return jnp.exp(distribution._log_probs(limit, limit)[0])
-
-
 @partial(jax.jit, static_argnames="size")
 def _pmf(distribution: Distribution, limit: Array, size: int) -> Array:
     distribution, limit = distribution._broadcast(limit)
@@ -126,7 +129,7 @@ def _pmf(distribution: Distribution, limit: Array, size: int) -> Array:
     _, table = lax.scan(lambda state, k: step(k, state)[::-1], start, days)
     days, limit = lax.expand_dims(days, range(1, table.ndim)), limit[None]
     if distribution._is_censored():
-        table = jnp.where(days == limit, _censored_mass(distribution, positive_limit)[None], table)
+        table = jnp.where(days == limit, distribution._censored_mass(positive_limit)[None], table)
     table = jnp.where(days > limit, 0, jnp.where(limit == 0, 1, table))
     return jnp.moveaxis(table / table.sum(0, keepdims=True), 0, -1)
 
@@ -147,7 +150,7 @@ def _mass_up_to(distribution: Distribution, y: Array, limit: Array) -> Array:
 def _cdf(distribution: Distribution, y: Array, limit: Array) -> Array:
     distribution, y, limit = distribution._broadcast(y, limit)
     below_limit = jnp.where(y < limit, y, -1)
-    mass = forward_differentiated(_mass_up_to)(distribution, below_limit, jnp.maximum(limit, 1))
+    mass = distribution._cumulative(below_limit, jnp.maximum(limit, 1))
     return jnp.where(y >= limit, 1, jnp.where(jnp.isnan(y), jnp.nan, jnp.minimum(mass, 1)))
 
 
@@ -159,7 +162,7 @@ def _sample(distribution: Distribution, key: Array, limit: Array, shape: tuple[i
     # Scaling by the rounded total keeps rounding error from landing on the limit as impossible draws.
     if distribution._is_censored():
         total = _mass_up_to(distribution, positive_limit - 1, positive_limit)
-        total += _censored_mass(distribution, positive_limit)
+        total += distribution._censored_mass(positive_limit)
     else:
         total = _mass_up_to(distribution, positive_limit, positive_limit)
     target = jax.random.uniform(key, shape, limit.dtype) * jnp.broadcast_to(total, shape)

@@ -1,5 +1,6 @@
 """A distribution given day by day, for the protocol stay."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dahjax.distributions.base import Distribution
+from dahjax.distributions.base import Distribution, Walk
 from dahjax.distributions.links import LOGIT, Link, namespace
 from dahjax.distributions.numerics import log_probability
 from dahjax.errors import InputError
@@ -51,8 +52,21 @@ class Categorical(Distribution):
         _, *arrays = jnp.broadcast_arrays(table[..., 0], *(jnp.asarray(d, table.dtype) for d in data))
         return jax.tree.map(lambda _: table, self), *arrays
 
-    def _log_probs(self, y: Array, limit: Array) -> tuple[Array, Array]:
+    def _total(self, counts: Callable[[Array, Array], Array], y: Array) -> Array:
+        """The chance of the days for which `counts(day, y)`."""
         table = jnp.broadcast_to(self.probabilities, (*y.shape, self.probabilities.shape[-1]))
         days = lax.broadcasted_iota(y.dtype, table.shape, y.ndim)
-        mass = jnp.where(jnp.minimum(days, limit[..., None]) == y[..., None], table, 0).sum(-1)
-        return log_probability(mass), log_probability(table[..., 0])
+        return jnp.where(counts(days, y[..., None]), table, 0).sum(-1)
+
+    def _log_probs(self, y: Array, limit: Array) -> tuple[Array, Array]:
+        mass = jnp.where(y == limit, self._censored_mass(limit), self._total(jnp.equal, y))
+        return log_probability(mass), log_probability(self._total(jnp.equal, jnp.zeros_like(y)))
+
+    def _walk(self, limit: Array) -> Walk:
+        return (), lambda k, state: (self._total(jnp.equal, jnp.broadcast_to(k, limit.shape)), state)
+
+    def _censored_mass(self, limit: Array) -> Array:
+        return self._total(jnp.greater_equal, limit)
+
+    def _cumulative(self, y: Array, limit: Array) -> Array:
+        return self._total(jnp.less_equal, y)

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from dahjax.distributions.base import Distribution, Walk
 from dahjax.distributions.links import LOGIT, Link
@@ -29,6 +29,10 @@ class ZeroWrapper(Distribution):
         """log P(0), and the log of the factor on the base's other probabilities."""
         raise NotImplementedError
 
+    def _weights(self, limit: Array) -> tuple[Array, Array]:
+        """P(0) and that factor without logarithms, which would lose the gradient at `p_zero` 0 and 1."""
+        raise NotImplementedError
+
     def _log_probs(self, y: Array, limit: Array) -> tuple[Array, Array]:
         log_base, log_base_zero = self.base._log_probs(y, limit)
         log_zero, log_factor = self._reweigh(self.p_zero, log_base_zero)
@@ -36,13 +40,16 @@ class ZeroWrapper(Distribution):
 
     def _walk(self, limit: Array) -> Walk:
         start, base_step = self.base._walk(limit)
-        zero, factor = map(jnp.exp, self._reweigh(self.p_zero, self.base._log_zero(limit)))
+        zero, factor = self._weights(limit)
 
         def step(k: Array, state: Any) -> tuple[Array, Any]:
             mass, state = base_step(k, state)
             return jnp.where(k == 0, zero, factor * mass), state
 
         return start, step
+
+    def _censored_mass(self, limit: Array) -> Array:
+        return self._weights(limit)[1] * self.base._censored_mass(limit)
 
     def _is_censored(self) -> bool:
         return self.base._is_censored()
@@ -66,6 +73,9 @@ class Hurdle(ZeroWrapper):
     def _reweigh(p_zero: Array, log_base_zero: Array) -> tuple[Array, Array]:
         return log_probability(p_zero), log_probability(1 - p_zero) - log1mexp(log_base_zero)
 
+    def _weights(self, limit: Array) -> tuple[Array, Array]:
+        return self.p_zero, (1 - self.p_zero) * jnp.exp(-log1mexp(self.base._log_zero(limit)))
+
 
 class ZeroInflated(ZeroWrapper):
     """An extra zero with probability `p_zero`, and otherwise `base` (gamlss's ZI families)."""
@@ -74,3 +84,13 @@ class ZeroInflated(ZeroWrapper):
     def _reweigh(p_zero: Array, log_base_zero: Array) -> tuple[Array, Array]:
         log_factor = log_probability(1 - p_zero)
         return jnp.logaddexp(log_probability(p_zero), log_factor + log_base_zero), log_factor
+
+    def _weights(self, limit: Array) -> tuple[Array, Array]:
+        return self.p_zero + (1 - self.p_zero) * jnp.exp(self.base._log_zero(limit)), 1 - self.p_zero
+
+    def _log_probs(self, y: Array, limit: Array) -> tuple[Array, Array]:
+        value, log_zero = super()._log_probs(y, limit)
+        # This is 0, but has the slope that log(p_zero) loses at 0: the score for zero inflation.
+        steepness = jnp.exp(jnp.minimum(-log_zero, -jnp.log(jnp.finfo(y.dtype).tiny)))
+        lost = jnp.where(self.p_zero == 0, self.p_zero, 0) * lax.stop_gradient(steepness)
+        return jnp.where(y == 0, value + lost, value), log_zero + lost

@@ -97,6 +97,31 @@ def test_gradients_match_finite_differences(x64, code):
     np.testing.assert_allclose(jax.jit(jax.grad(outputs))(point), expected, rtol=1e-6)
 
 
+def slopes(kind, parameter, y, limit):
+    """The derivatives of the pmf, cdf and log-probability of `y` days, by reverse mode."""
+
+    def outputs(value):
+        d = kind(value)
+        return jnp.stack([d.pmf(limit)[y], d.cdf(y, limit), d.log_prob(y, limit)])
+
+    return np.asarray(jax.jit(jax.jacrev(outputs))(parameter))
+
+
+def test_gradients_are_right_where_p_zero_is_0_or_1(x64):
+    f0, tail = stats.poisson.pmf(0, 2), stats.poisson.sf(2, 2)
+    inflated = slopes(lambda p: dj.ZeroInflated(dj.Poisson(2.0), p), 0.0, 0, 3)
+    np.testing.assert_allclose(inflated, [1 - f0, 1 - f0, (1 - f0) / f0])
+    censored = slopes(lambda p: dj.Hurdle(dj.Poisson(2.0), p), 1.0, 3, 3)
+    assert censored[0] == pytest.approx(-tail / (1 - f0))
+
+
+def test_categorical_gradients_with_a_day_that_cannot_occur(x64):
+    pmf, cdf, log_prob = slopes(dj.Categorical, np.array([0.2, 0.3, 0.0, 0.5]), 1, 3)
+    np.testing.assert_allclose(pmf, np.array([0, 1, 0, 0]) - 0.3)  # The pmf is scaled to add up to 1.
+    np.testing.assert_allclose(cdf, [1, 1, 0, 0])
+    np.testing.assert_allclose(log_prob, [0, 1 / 0.3, 0, 0])
+
+
 def test_second_derivatives_in_reverse_mode(x64):
     curvature = jax.jit(jax.grad(jax.grad(lambda mu: dj.Poisson(mu).log_prob(4, 10))))(2.0)
     assert curvature == pytest.approx(-4 / 2.0**2)
