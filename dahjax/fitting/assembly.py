@@ -84,7 +84,9 @@ class Assembly:
         # The protocol stay's predictors are combined into one table, so they need one shape.
         peers = self.parts[part]._designs.values() if part == "protocol" else [design]
         varies |= any(peer.formula.random or set(peer.formula.columns) - set(LINK_COLUMNS) for peer in peers)
-        table = (table if varies else table.iloc[:1]).assign(**self.fixed_by_part.get(part, {}))
+        table = (table if varies else table.iloc[:1]).copy(deep=False)
+        for name, value in self.fixed_by_part.get(part, {}).items():
+            table[name] = value
         extensions = self.extensions if part == "care" else None
         if extensions is None:
             matrix = design.matrix(table)

@@ -6,6 +6,7 @@ Nothing here calls `eval`: a node that is not listed has no meaning, so a formul
 import ast
 import keyword
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -103,9 +104,15 @@ class Expression:
             ) from error
 
 
+def respelt_by_python(name: str) -> bool:
+    """Python's parser turns some letters into others, such as the micro sign into mu."""
+    return not unicodedata.is_normalized("NFKC", name)
+
+
 def quote(name: str) -> str:
     """A column's name as a formula must spell it."""
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    is_plain = name.isidentifier() and not keyword.iskeyword(name) and not respelt_by_python(name)
+    return name if is_plain else f"`{name}`"
 
 
 @lru_cache(maxsize=1024)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 from dahjax.errors import InputError
-from dahjax.fitting.expressions import QUOTED, parse_expression, quote
+from dahjax.fitting.expressions import QUOTED, parse_expression, quote, respelt_by_python
 
 Term = tuple[str, ...]
 """The source of each factor in a product."""
@@ -135,8 +135,9 @@ def _expand(text: str) -> Formula:
 
     if _most_terms(_masked(text)) > _MAX_TERMS:
         raise InputError(f"The formula {text!r} expands to too many interactions. List those you need.")
+    hidden, names = _with_aliases(text)
     try:
-        parsed = list(Parsed(text, _parser=DefaultFormulaParser(feature_flags=set())))
+        parsed = list(Parsed(hidden, _parser=DefaultFormulaParser(feature_flags=set())))
     except (
         FormulaicError,
         SyntaxError,
@@ -151,12 +152,28 @@ def _expand(text: str) -> Formula:
             f"The formula {text!r} cannot be read: {cause}. Join columns with +, * and :, and put unusual "
             "names in backticks."
         ) from error
-    terms = [tuple(map(_source, term.factors)) for term in parsed if str(term) != "1"]
+    terms = [tuple(_source(factor, names) for factor in term.factors) for term in parsed if str(term) != "1"]
     return Formula(tuple(terms), intercept=len(terms) < len(parsed))
 
 
-def _source(factor: Any) -> str:
+def _with_aliases(text: str) -> tuple[str, dict[str, str]]:
+    """Hide the columns that formulaic would misread: it takes `1` for the intercept, and respells letters."""
+    names = {}
+
+    def alias(token: re.Match[str]) -> str:
+        name, quoted = token[0].strip("`"), token[0].startswith("`")
+        if token[0][0] in "'\"" or not (respelt_by_python(name) or (quoted and name.isdecimal())):
+            return token[0]
+        hidden = f"_column_{name.encode(errors='backslashreplace').hex()}_"
+        names[hidden] = quote(name)
+        return hidden
+
+    return re.sub(rf"{QUOTED.pattern}|[\w.]+", alias, text), names
+
+
+def _source(factor: Any, names: dict[str, str]) -> str:
     source = quote(factor.expr) if factor.eval_method.value == "lookup" else factor.expr
+    source = re.sub(r"_column_[0-9a-f]+_", lambda alias: names.get(alias[0], alias[0]), source)
     parse_expression(source)
     # formulaic strips the braces from {a + b}, which must remain one factor when the formula is written out.
     is_whole = re.fullmatch(r"[\w.]*", _without_calls(_masked(source))) or factor.expr.startswith("C(")

@@ -61,6 +61,17 @@ def test_a_categorical_column_keeps_its_order_and_a_keyword_can_be_a_column(tabl
 
 
 @pytest.mark.parametrize(
+    ("name", "written"), [("1", "`1`"), ("0", "`0`"), ("dose_µg", "dose_µg"), ("ﬁt", "`ﬁt`")]
+)
+def test_a_column_that_python_or_formulaic_would_misread(name, written, table):
+    renamed = table.rename(columns={"age": name})
+    design = design_of(f"{written} + log({written})", renamed)
+    assert design.names == ["Intercept", name, f"log({name})"]
+    np.testing.assert_allclose(design.matrix(renamed)[:, 1:], np.c_[table["age"], np.log(table["age"])])
+    assert parse_formula(str(design.formula)) == design.formula
+
+
+@pytest.mark.parametrize(
     "text",
     [
         "open('ran', 'w')",
