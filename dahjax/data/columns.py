@@ -97,7 +97,7 @@ def chosen_rows(table: pd.DataFrame, where: Any, roles: Mapping[str, Any], findi
     if not keep.any():
         raise InputError(f"No row is left where {' and '.join(conditions)}. Loosen the filter.")
     if conditions:
-        findings.note(f"Kept the {keep.sum():,} of {len(keep):,} rows where {' and '.join(conditions)}.")
+        findings.routine(f"Kept the {keep.sum():,} of {len(keep):,} rows where {' and '.join(conditions)}.")
     return keep
 
 

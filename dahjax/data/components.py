@@ -157,7 +157,7 @@ def _censored(
     stay = days["initial_stay"]
     long = (stay > window).to_numpy()
     if (long & alive).any():
-        findings.note(
+        findings.routine(
             f"Censored {counted((long & alive).sum(), 'initial stay')} at the window of {window} days "
             f"(the longest was {stay[alive].max():g})."
         )

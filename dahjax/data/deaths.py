@@ -43,7 +43,7 @@ def deaths(
     remedy = "List each value in just one of them, or in missing_values."
     problem = f"{cells.name} matches both or neither of death_value and alive_value"
     findings.fault_rows(cells, known & (dead == alive), problem, remedy)
-    findings.note(
+    findings.routine(
         f"Read {listed(as_list(death_value))} in {cells.name} as death: {counted(dead.sum(), 'row')}."
     )
     return pd.Series(dead, index=cells.index, dtype="float64").where(known)

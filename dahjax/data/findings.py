@@ -42,6 +42,10 @@ def named_rows(cells: pd.Series) -> str:
     return f"{noun} {', '.join(places)}{rest}{by_index}"
 
 
+class Routine(str):
+    """A note of what was asked for or is part of the definition, which a study shows without a warning."""
+
+
 class Findings:
     """The faults and notes of one reading. `source` names the table in each fault."""
 
@@ -59,6 +63,9 @@ class Findings:
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
             self.notes.append(sentence)
+
+    def routine(self, sentence: str) -> None:
+        self.note(Routine(sentence))
 
     def fault(self, sentence: str) -> None:
         self.faults.append(f"{self.source}: {sentence}" if self.source else sentence)

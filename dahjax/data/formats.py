@@ -51,7 +51,7 @@ def read_sheet(path: Path, sheet: str | int | None, findings: Findings) -> pd.Da
             name = _sheet_name(book, sheet, path)
             grid = book.parse(name, header=None, dtype=object, na_filter=False)
             if sheet is None and len(book.sheet_names) > 1:
-                findings.note(f"Read sheet {name!r} of {path.name}, the only one that holds a table.")
+                findings.routine(f"Read sheet {name!r} of {path.name}, the only one that holds a table.")
     grid.index = pd.RangeIndex(1, len(grid) + 1, name=FILE_ROW)
     # pandas leaves NaN only where the cell shows an error, which must not pass for an empty cell.
     return grid.map(lambda cell: "#ERROR" if pd.isna(cell) else _cell_text(cell))

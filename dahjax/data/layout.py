@@ -74,6 +74,11 @@ def _header_position(grid: pd.DataFrame, findings: Findings) -> int:
     full = [position for position, row in enumerate(rows) if len(row) > max(map(len, rows)) / 2]
     position = max(full, key=scores.__getitem__)
     if scores[position] < 0:
+        if len(rows[0]) == 1 and scores[0] > 0 and max(map(len, rows)) == 2:
+            raise InputError(
+                f"{findings.source} has one name above rows of two fields. If it is one column with decimal "
+                'commas, set separator = ";". Otherwise give each column a name.'
+            )
         raise InputError(f"{findings.source} has no header. Add a first row with the columns' names.")
     return position
 

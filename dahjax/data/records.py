@@ -180,7 +180,7 @@ def away_from_home(episodes: Table, patients: Table, owner: np.ndarray) -> np.nd
         away &= _of_kinds(kinds, request.away, "away", findings)
     if away.any():
         at_home = kinds[wanted & ~away].dropna().unique()
-        findings.note(
+        findings.routine(
             f"Counted as away: {listed(kinds[away].dropna().unique(), 20) or 'every episode'}."
             + (f" Not counted: {listed(at_home, 20)}." if len(at_home) else "")
         )
@@ -192,7 +192,7 @@ def away_from_home(episodes: Table, patients: Table, owner: np.ndarray) -> np.nd
         problem = f"{cells.name} is neither 0/1 nor yes/no, for a patient who stayed in a care home,"
         patients.findings.fault_rows(cells, matters & np.isnan(resident), problem, "Fill it in.")
         at_home = in_care & (resident[owner] == 1)
-        findings.note(f"Counted {counted(at_home.sum(), 'care-home episode')} of residents as at home.")
+        findings.routine(f"Counted {counted(at_home.sum(), 'care-home episode')} of residents as at home.")
         away &= ~at_home
     return away
 

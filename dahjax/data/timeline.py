@@ -89,7 +89,7 @@ def _index_days(
     ids, findings = patients["id"][chosen], patients.findings
     gaps = {str(ids.name): ids.isna()}
     if patients.request.day_zero == "first_admission":
-        findings.note("Day 0 is the date of each patient's first admission.")
+        findings.routine("Day 0 is the date of each patient's first admission.")
         index = np.full(len(ids), np.nan)
         np.fmin.at(index, patient, start.days)
         gaps["first admission"] = pd.Series(np.bincount(patient, minlength=len(ids)) == 0)

@@ -142,7 +142,7 @@ def study_days(times: Times, index: np.ndarray, index_scale: str | None) -> np.n
         years = (times.days >= 1900) & (times.days <= 2300)
         if (years | np.isnan(times.days)).all():
             times.fault(years, "looks like a year", "Give the full date.")
-        times.findings.note(f"Read {times.cells.name} as study days, where day 0 is the index date.")
+        times.findings.routine(f"Read {times.cells.name} as study days, where day 0 is the index date.")
         return np.where(np.isnan(index), np.nan, times.days)
     remedy = (
         "Give dates for day 0 too, or study days throughout."

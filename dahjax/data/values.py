@@ -116,5 +116,5 @@ def whole_days(days: pd.Series, name: str, rounding: str | None, findings: Findi
         return nearest
     if fractional.any():
         how = "to the nearest day" if rounding == "nearest" else rounding
-        findings.note(f"Rounded {name} {how} in {counted(fractional.sum(), 'row')}.")
+        findings.routine(f"Rounded {name} {how} in {counted(fractional.sum(), 'row')}.")
     return nearest.mask(fractional, _ROUNDINGS[rounding](days))

@@ -1,6 +1,6 @@
 """All that the answer takes for granted, topic by topic."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from dahjax.checks.comparison import MODEL_NAMES, stay_label
 from dahjax.data.findings import counted
@@ -9,11 +9,13 @@ from dahjax.report.phrases import Values, capital, level, percent
 from dahjax.report.wording import differences
 
 
-def assumptions(values: Values) -> Iterator[tuple[str, list[str]]]:
+def assumptions(values: Values, notes: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
     stay = stay_label(values["endpoint"]["min_stay"])
     yield "Endpoint", [f"{capital(phrases.endpoint(values))}; {stay}. A death in that time scores 0."]
     if "data" in values:
         yield "Data", list(_data(values["data"]))
+    if notes:
+        yield "Notes", list(notes)
     if "fit" in values:
         yield "Model", [MODEL_NAMES[values["fit"]["model"]], *_parts(values["fit"])]
     if "trial" in values:

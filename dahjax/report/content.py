@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from dahjax.data.findings import Routine
 from dahjax.errors import InputError
 from dahjax.report.page import drawn
 
@@ -22,6 +23,7 @@ class Content:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     figures: dict[str, Future[str]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     painter: Executor | None = None
 
     def draw(self, name: str, figure: Callable[[], Any]) -> None:
@@ -39,14 +41,18 @@ class Content:
         return svgs
 
     def warn(self, sentences: Iterable[str], about: str = "") -> None:
-        """Add the `sentences` that are new, saying what they are `about` if it is not the main result."""
+        """Add the `sentences` that are new, saying what they are `about` if it is not the main result.
+
+        Those that are routine become notes.
+        """
         for sentence in sentences:
             full = f"{about}: {sentence}" if about else sentence
-            if sentence not in self.warnings and full not in self.warnings:
-                self.warnings.append(full)
+            kept = self.notes if isinstance(sentence, Routine) else self.warnings
+            if sentence not in kept and full not in kept:
+                kept.append(full)
 
     def extend(self, other: "Content") -> None:
         self.values |= other.values
         self.tables |= other.tables
         self.figures |= other.figures
-        self.warn(other.warnings)
+        self.warn([*other.warnings, *map(Routine, other.notes)])

@@ -48,6 +48,7 @@ def report_page(
     values: phrases.Values,
     tables: Tables,
     warnings: Sequence[str],
+    notes: Sequence[str],
     svgs: Mapping[str, str],
 ) -> str:
     """`record` has the run's command, title, inputs and versions."""
@@ -58,7 +59,7 @@ def report_page(
         values=values,
         answer=list(summary_lines(values, tables)),
         protocol=protocol_paragraph(values, tables),
-        assumptions=list(assumptions(values)),
+        assumptions=list(assumptions(values, notes)),
         warnings=warnings,
         figures={name: (Markup(svg), FIGURES[name]) for name, svg in svgs.items()},
         tables={name: shown_table(name, table) for name, table in tables.items()},

@@ -40,7 +40,7 @@ def number(value: float) -> str:
 
 
 def days(count: float) -> str:
-    return f"{number(count)} day{'' if abs(count) == 1 else 's'}"
+    return f"{number(count)} day{'' if number(abs(count)) == '1' else 's'}"
 
 
 def patients(count: float) -> str:
@@ -135,10 +135,13 @@ def mechanism(values: Values) -> str:
     return f"multiply {joined(changes)}" if changes else "have no effect"
 
 
+def direction(trial: Values) -> str:
+    return {"greater": " for more days", "less": " for fewer days"}.get(trial["alternative"], "")
+
+
 def test(trial: Values) -> str:
     sides = "two-sided" if trial["alternative"] == "two-sided" else "one-sided"
-    direction = {"greater": " for more days", "less": " for fewer days"}.get(trial["alternative"], "")
-    text = f"a {sides} {TEST_NAMES[trial['test']]}{direction} at the {level(trial['alpha'])} level"
+    text = f"a {sides} {TEST_NAMES[trial['test']]}{direction(trial)} at the {level(trial['alpha'])} level"
     return text + (", with death ranked below a survivor's 0 days" if trial["death_worst"] else "")
 
 

@@ -16,6 +16,7 @@ _RULES = {
     "fixed": "with the coefficient held fixed",
     "recalibrated": "with the effect recalibrated each time",
 }
+_NO_EFFECT = {"fixed": "if the arms are alike"}
 
 
 def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
@@ -43,7 +44,7 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
         )
     yield from _models(tables)
     if "analysis" in tables:
-        yield from map(_analysis, tables["analysis"].itertuples())
+        yield from (_analysis(row, values["analysis"]) for row in tables["analysis"].itertuples())
 
 
 def _size(values: Values, tables: Tables) -> Iterator[str]:
@@ -57,25 +58,42 @@ def _size(values: Values, tables: Tables) -> Iterator[str]:
         verb = (
             "Plan for" if trial["reestimation"] else "Enrol up to" if trial["group_sequential"] else "Enrol"
         )
-        yield f"{verb} {size['n']:,} patients ({phrases.arms(size)}) for {goal}."
+        yield f"{verb} {size['n']:,} patients ({phrases.arms(size)}) for {goal}{_allowing(trial)}."
         yield (
-            f"At that size the simulated power is {percent(size['power'])} and the type I error "
-            f"{percent(size['type1_error'])}. Monte Carlo error alone puts the size between "
-            f"{patients(size['lower'])} and {patients(float(size['upper']))}."
+            f"At that size{_unadjusted(trial)} the simulated power is {percent(size['power'])} and the "
+            f"{_type1_error(trial)} {percent(size['type1_error'])}. Monte Carlo error alone puts the size "
+            f"between {patients(size['lower'])} and {patients(float(size['upper']))}."
         )
     if planned := values.get("planned"):
-        yield f"The planned {planned['n']:,} patients give {percent(planned['power'])} power."
+        power = f"{percent(planned['power'])} power{_unadjusted(trial)}"
+        yield f"The planned {planned['n']:,} patients give {power}."
     if "interim" in values:
         yield _interim(values)
 
 
+def _allowing(trial: Values) -> str:
+    return f", allowing for {phrases.dropout(trial['dropout'])}" if trial["dropout"] else ""
+
+
+def _unadjusted(trial: Values) -> str:
+    """Only the interim step simulates a re-estimation."""
+    return " without re-estimation" if trial["reestimation"] else ""
+
+
+def _type1_error(trial: Values) -> str:
+    return "type I error" if trial["margin"] is None else "type I error at the margin"
+
+
 def _interim(values: Values) -> str:
-    result = values["interim"]
-    feature = "re-estimation" if values["trial"]["reestimation"] else "the interim looks"
+    """The power and type I error of a group-sequential size allow for its looks already."""
+    result, trial = values["interim"], values["trial"]
+    n = (values.get("planned") or values["sample_size"])["n"]
+    average = f"{patients(result['expected_n'])} on average if the effect is as assumed"
+    if trial["group_sequential"]:
+        return f"With early stopping, a trial of up to {n:,} patients enrols {average}."
     return (
-        f"With {feature}, the overall power is "
-        f"{percent(result['power'])} and the type I error {percent(result['type1_error'])}, and "
-        f"{patients(result['expected_n'])} patients are enrolled on average if the effect is as assumed."
+        f"With re-estimation, a trial planned for {n:,} patients has {percent(result['power'])} power and a "
+        f"{_type1_error(trial)} of {percent(result['type1_error'])}, and enrols {average}."
     )
 
 
@@ -92,12 +110,13 @@ def _uncertainty(values: Values, tables: Tables) -> Iterator[str]:
             return f"{patients(row.lower)} or more, with no upper limit,"
         return f"{patients(row.lower)} to {patients(row.upper)}"
 
-    ranges = ", and ".join(f"{interval(row)} {_RULES[row.rule]}" for row in rows)
+    rules = _RULES | ({} if any(values["effect"]["coefficients"].values()) else _NO_EFFECT)
+    ranges = ", and ".join(f"{interval(row)} {rules[row.rule]}" for row in rows)
     assurance = phrases.joined([percent(row.assurance, 0) for row in rows])
     yield (
         f"The pilot leaves the size uncertain: its {level(about['level'])} bootstrap interval is {ranges}. "
-        f"Averaged over that uncertainty, the power of {about['n']:,} patients (the assurance) is {assurance}"
-        f"{' respectively' * (len(rows) > 1)}."
+        f"Averaged over that uncertainty, the power of {about['n']:,} patients{_unadjusted(values['trial'])} "
+        f"(the assurance) is {assurance}{' respectively' * (len(rows) > 1)}."
     )
 
 
@@ -119,15 +138,20 @@ def _p_value(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.3g}"
 
 
-def _analysis(row: Any) -> str:
+def _analysis(row: Any, analysis: Values) -> str:
     arms = f"{row.n_treated:,} treated and {row.n_control:,} control patients"
-    name = f"{capital(phrases.TEST_NAMES[row.test])} of {arms}"
+    name = f"{capital(phrases.TEST_NAMES[row.test])} on {arms}"
+    if "margin" in analysis:
+        name += f", for non-inferiority with a margin of {phrases.margin(analysis | {'test': row.test})}"
+    elif analysis["alternative"] != "two-sided":
+        name += f", one-sided{phrases.direction(analysis)}"
     if math.isnan(row.p_value):
         return f"{name}: no p-value."
     p_value = _p_value(row.p_value)
     if math.isnan(row.estimate):
         return f"{name}: {p_value}."
-    interval = "" if math.isnan(row.lower + row.upper) else f" (interval {row.lower:.3g} to {row.upper:.3g})"
+    interval = f" ({level(analysis['level'])} interval {row.lower:.3g} to {row.upper:.3g})"
+    interval = "" if math.isnan(row.lower + row.upper) else interval
     return f"{name}: {p_value}, {row.measure.replace('_', ' ')} {row.estimate:.3g}{interval}."
 
 
@@ -141,8 +165,10 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
         f"The primary endpoint is {phrases.endpoint(values)}, with death in that time scored as 0.",
         f"Outcomes in the control arm are assumed to follow {phrases.control_arm(values)} "
         f"({phrases.spread(values['control'])}).",
-        f"The treatment is assumed to {phrases.mechanism(values)}.",
     ]
+    if values["control"]["initial_stay_only"]:
+        sentences.append("The model covers death and the initial stay, and no later days away from home.")
+    sentences.append(f"The treatment is assumed to {phrases.mechanism(values)}.")
     if any(effect["coefficients"].values()):
         sentences.append(f"This gives {differences(effect)}.")
     strata = values["control"]["strata"]
@@ -153,12 +179,11 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
     )
     if trial["group_sequential"]:
         sentences.append(f"There will be {phrases.interim(trial)}.")
-    allowing = f", allowing for {phrases.dropout(trial['dropout'])}" if trial["dropout"] else ""
     sentences.append(
         f"Enrolling {'up to ' * bool(trial['group_sequential'])}{size['n']:,} patients "
-        f"({phrases.arms(size)}) gives {percent(size['power'])} power {phrases.aim(values)}{allowing} "
-        f"({trial['trials']:,} simulated trials; Monte Carlo standard error {percent(size['power_se'])}; "
-        f"simulated type I error {percent(size['type1_error'])})."
+        f"({phrases.arms(size)}) gives {percent(size['power'])} power {phrases.aim(values)}"
+        f"{_allowing(trial)} ({trial['trials']:,} simulated trials; Monte Carlo standard error "
+        f"{percent(size['power_se'])}; simulated {_type1_error(trial)} {percent(size['type1_error'])})."
     )
     if trial["reestimation"]:
         sentences.append(f"There will be {phrases.interim(trial)}.")

@@ -61,6 +61,7 @@ def control_arm(
         "strata": list(map(str, arm.model.labels)) if isinstance(arm.model, dj.Strata) else None,
         "strata_by": control.strata if isinstance(control.strata, str) else None,
         "families": {name: part.family for name, part in control.given("extension", "care").items()},
+        "initial_stay_only": "extension.mu" in arm.model.parameters and "care.mu" not in arm.model.parameters,
         **described(arm.model),
     }
     return arm

@@ -34,7 +34,7 @@ class StudyResults:
 
     `values` holds the numbers by topic, such as `values["sample_size"]["power"]`, and `tables` the
     DataFrames by name, such as `tables["power"]`. `inputs`, `seed` and `versions` say how to repeat the
-    run, and `files` names what it wrote.
+    run, and `files` names what it wrote. `notes` are the routine steps taken with the data.
     """
 
     command: str
@@ -46,6 +46,7 @@ class StudyResults:
     inputs: dict[str, Any]
     tables: dict[str, pd.DataFrame]
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
     files: tuple[str, ...] = ()
 
     @property
@@ -54,7 +55,8 @@ class StudyResults:
         return self.values.get("sample_size", {}).get("n")
 
     def _lines(self) -> list[str]:
-        return [self.title, *self.summary.splitlines(), *(f"Warning: {each}" for each in self.warnings)]
+        remarks = [f"Note: {each}" for each in self.notes] + [f"Warning: {each}" for each in self.warnings]
+        return [self.title, *self.summary.splitlines(), *remarks]
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
@@ -88,8 +90,9 @@ def results_of(record: Mapping[str, Any], content: Content) -> StudyResults:
     values = _plain(content.values)
     summary = "\n".join(summary_lines(values, content.tables))
     tables = {name: table.reset_index(drop=True) for name, table in content.tables.items()}
+    warnings, notes = tuple(content.warnings), tuple(map(str, content.notes))
     return StudyResults(
-        **record, summary=summary, values=values, tables=tables, warnings=tuple(content.warnings)
+        **record, summary=summary, values=values, tables=tables, warnings=warnings, notes=notes
     )
 
 
@@ -131,7 +134,7 @@ def _restored(columns: Mapping[str, Any]) -> pd.DataFrame:
 
 def results_text(results: StudyResults) -> str:
     record = {"kind": _KIND, "format": FORMAT, "n": results.n}
-    record |= {name: getattr(results, name) for name in (*_FIELDS, "warnings", "files")}
+    record |= {name: getattr(results, name) for name in (*_FIELDS, "warnings", "notes", "files")}
     record["tables"] = {name: _stored(table) for name, table in results.tables.items()}
     return json.dumps(record, indent=1, allow_nan=False) + "\n"
 
@@ -161,6 +164,7 @@ def load_results(path: PathLike) -> StudyResults:
             **{name: record[name] for name in _FIELDS},
             tables={name: _restored(columns) for name, columns in record["tables"].items()},
             warnings=tuple(record["warnings"]),
+            notes=tuple(record.get("notes", ())),
             files=tuple(record["files"]),
         )
     except (AttributeError, KeyError, TypeError, ValueError):

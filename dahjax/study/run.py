@@ -23,6 +23,11 @@ from dahjax.study.outputs import check_folder, write_results
 from dahjax.study.pilot import analyse_trial, check_fit, fit_model, read_data
 from dahjax.study.results import StudyResults, provenance, results_of
 
+_SAVED_FIT = (
+    "A saved fit holds no outcomes, so this run neither checks the model nor says how uncertain the pilot "
+    "leaves the size. Name the pilot in [data] for both."
+)
+
 
 def run_study(
     path: PathLike, *, out: PathLike | None = None, data: PathLike | None = None, restart: bool = False
@@ -54,7 +59,7 @@ def run_job(
         svgs, results = content.finished_figures(), results_of(record, content)
         if folder is None or not writes:
             return results
-        page = report_page(record, results.values, results.tables, results.warnings, svgs)
+        page = report_page(record, results.values, results.tables, results.warnings, results.notes, svgs)
         fit_text = fit.to_json() if fit is not None and fit.has_outcomes else None
         return write_results(folder, results, page, fit_text, source.inputs)
 
@@ -123,6 +128,8 @@ def _design(
     if study.analysis is not None:
         analyse_trial(study, pilot, content)
     control = control_arm(source, fit, pilot, content)
+    if control.source == "saved_fit":
+        content.warn([_SAVED_FIT])
     checks, checking = Content(painter=content.painter), None
     if fit is not None and fit.has_outcomes and study.checks.enabled:
         checking = aside.submit(check_fit, study, fit, checks, control.fit)

@@ -36,7 +36,7 @@ def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bo
     if "id" not in patients:
         patients.insert(0, "id", np.arange(1, n + 1))
     notes = ["Every patient is followed up: dropout is not simulated here."] if study.trial.dropout else []
-    patients.attrs = {"notes": [*content.warnings, *notes]}
+    patients.attrs = {"notes": [*content.notes, *content.warnings, *notes]}
     return patients
 
 

@@ -174,7 +174,7 @@ def bootstrap_size(simulator: Simulator, fit: Fit, size: Any, content: Content) 
     except InputError as error:
         # The step is on by default, so a design that it cannot serve fails only if the study asks for it.
         if "uncertainty" in study.model_fields_set:
-            raise
+            raise InputError(f"{error} Or skip this step with enabled = false.") from None
         content.warn([f"The uncertainty of the size was not assessed. {error}"])
         return
     content.warn(result.warnings)

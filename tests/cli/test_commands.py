@@ -111,6 +111,16 @@ def test_analyse_agrees_with_scipy(tmp_path, capsys):
     assert f"p = {expected[0]:.3g}" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("margin", "expected"),
+    [("", "one-sided for more days: p"), ("margin = 3", "with a margin of 3 days in the mean: p")],
+)
+def test_analyse_names_the_hypothesis_of_a_one_sided_p_value(tmp_path, capsys, margin, expected):
+    analysis = '[analysis]\narm = "treatment"\ncontrol = 0\ntest = "welch"\nalternative = "greater"'
+    assert run("analyse", write_study(tmp_path, PILOT, ENDPOINT, analysis, margin), "--out", "out") == 0
+    assert expected in capsys.readouterr().out
+
+
 def test_data_replaces_the_studys_file(tmp_path):
     pd.read_csv(EXAMPLES / "simulated_pilot.csv").drop(columns="care_days")[:190].to_csv(
         "mine.csv", index=False

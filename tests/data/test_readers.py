@@ -147,6 +147,7 @@ def test_sheets(tmp_path):
         ("p.csv", "", "is empty"),
         ("p.csv", HEADER, "no data rows"),
         ("p.csv", BODY, "no header"),
+        ("p.csv", "initial_stay\n3,5\n4\n12,25\n", "one column with decimal commas"),
         ("p.csv", CLEAN[:-15], "fewer fields .* row 4"),
         ("p.csv", CLEAN.replace("70.5", "70,5"), "more fields .* row 2"),
         ("p.csv", CLEAN.replace("Zürich", '"Zürich'), "row 2 opens a quote"),

@@ -38,6 +38,7 @@ def out(tmp_path_factory):
         folder,
         'title = "</title><script>$x$</script>"',
         '[data]\nfile = "pilot.csv"\ndrop_incomplete = true\ndescription = "<b>{{ 7 * 7 }}</b>"',
+        "where.treatment = [0, 1]",
         ENDPOINT,
         '[model.extension]\nmu = "country + `=1+1`"',
         '[inference]\npredict = "new.csv"',
@@ -78,7 +79,9 @@ def test_the_answer_comes_first_and_every_warning_and_table_is_shown(out):
     assert f"Enrolling {results.n} patients ({results.n // 2} per arm)" in page.text
     assert "dahjax design study.toml --out results" in page.text
     assert any("Left out 3 patients" in warning for warning in results.warnings)
-    assert all(warning in page.text for warning in results.warnings)
+    assert [note[:12] for note in results.notes] == ["Kept the 200"]
+    assert not set(results.notes) & set(results.warnings)
+    assert all(remark in page.text for remark in (*results.warnings, *results.notes))
     assert {f"table-{name}" for name in results.tables} <= set(page.ids)
 
 

@@ -30,7 +30,7 @@ def example(tmp_path):
 def test_out_of_hospital(example):
     results = example("out_of_hospital", extra="[uncertainty]\nenabled = false")
     assert results.values["effect"]["mean_difference"] == pytest.approx(3)
-    assert any("Not counted: 'care home'" in warning for warning in results.warnings)
+    assert any("Not counted: 'care home'" in note for note in results.notes)
 
 
 def test_ventilator_free(example):

@@ -50,6 +50,8 @@ def test_every_design_key_reaches_the_engine(run):
         dj.power(CONTROL, CONTROL, n=900, **design)["power"][0],
     )
     assert "non-inferiority, with a margin of 3 days in the mean, if the arms are alike" in results.summary
+    assert "allowing for 20% loss" in results.summary
+    assert "type I error at the margin" in results.summary
 
 
 def test_reestimation_starts_from_the_size_without_it(run):
@@ -59,6 +61,7 @@ def test_reestimation_starts_from_the_size_without_it(run):
     rule = dj.Reestimation(max_n=400, power=0.8)
     expected = dj.interim_summary(CONTROL, treated, n=results.n, interim=rule, **RUN)
     assert results.values["interim"]["expected_n"] == expected.expected_n
+    assert "At that size without re-estimation" in results.summary
 
 
 def test_strata_have_their_own_parameters(run):
@@ -103,6 +106,7 @@ def test_formulas_inference_and_a_saved_fit(run, pilot, tmp_path):
 
     saved = run('[control]\nfit = "out/fit.json"\nfixed.treatment = 0', EFFECT, TRIAL, out=tmp_path / "out")
     assert saved.n == results.n
+    assert any("neither checks the model" in warning for warning in saved.warnings)
     assert (tmp_path / "out" / "fit.json").exists()
     with pytest.raises(dj.InputError, match="The saved fit has window = 90"):
         dj.run_study(
