@@ -21,9 +21,13 @@ def numbers(name: str, value: Any) -> Any:
     """`value` as a number or an array. Scalars and JAX arrays pass through with their dtype."""
     if isinstance(value, jax.Array):
         return value
-    if isinstance(value, list | tuple) and namespace(*jax.tree.leaves(value)) is jnp:
-        return jnp.asarray(value)
-    array = np.asarray(value)
+    holds_jax = isinstance(value, list | tuple) and namespace(*jax.tree.leaves(value)) is jnp
+    try:
+        if holds_jax:
+            return jnp.asarray(value)
+        array = np.asarray(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {value!r}. Give numbers, in rows of one length.") from None
     if array.dtype.kind not in "fiu":
         raise InputError(f"{name} is {value!r}. Give a number or an array of numbers.")
     return value if isinstance(value, int | float) else array

@@ -143,8 +143,10 @@ class Problem:
     def _is_well_determined(self, solution: Solution) -> bool:
         """Covariates need many patients. A constant parameter on its boundary is no sign of trouble."""
         size, constants = len(solution.point), sum(basis.shape[1] <= 1 for basis in self.bases)
-        weak = np.sum(np.linalg.eigvalsh(solution.hessian) < 1)
-        return constants == len(self.bases) or (self.weights.sum() > _AMPLE * size and weak <= constants)
+        weak = int(np.sum(np.linalg.eigvalsh(solution.hessian) < 1))
+        return constants == len(self.bases) or (
+            float(self.weights.sum()) > _AMPLE * size and weak <= constants
+        )
 
     def flat_directions(self, solution: Solution) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The Hessian's eigenvalues and vectors, and which have no information.

@@ -152,16 +152,16 @@ class Fit(Printable):
         return cohort
 
     def treatment_effect(
-        self, column: str, /, *, control: Any = None, treated: Any = None, level: float = 0.95
+        self, arm: str, /, *, control: Any = None, treated: Any = None, level: float = 0.95
     ) -> TreatmentEffect:
         """Mean and median DAH with all the pilot's patients `treated`, against all of them as `control`.
 
-        A column of 0 and 1 needs neither value, and any other with two values needs one. Intervals are by the
-        delta method. Each part's share of the difference in means is its Shapley value.
+        An `arm` column of 0 and 1 needs neither value, and any other with two values needs one. Intervals are
+        by the delta method. Each part's share of the difference in means is its Shapley value.
         """
-        require_covariate(column, self._columns)
+        require_covariate(arm, self._columns)
         level = number_between("level", level, 0, 1)
-        effect = treatment_effect(self._usable(), self._patients, column, control, treated, level)
+        effect = treatment_effect(self._usable(), self._patients, arm, control, treated, level)
         selected = ("The intervals take no account of the selection of terms.",) * (
             self.selection is not None
         )
@@ -169,7 +169,9 @@ class Fit(Printable):
 
     def to_json(self) -> str:
         """The text that `save` writes."""
-        return to_json(self)
+        return to_json(
+            self.name, self._usable(), self._patients, self._columns, self.warnings, self.selection
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON for `load_fit`. It holds the pilot's values of the covariates used, but no outcomes."""

@@ -1,40 +1,44 @@
 """A fit as versioned JSON. It holds the estimates and the mix of covariates, and no patient's outcome."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dahjax.fitting.assembly import patterns
+from dahjax.fitting.assembly import Assembly, patterns
 from dahjax.fitting.design import Design, label_of
 from dahjax.fitting.parts import PartFit
 from dahjax.fitting.protocol import ProtocolStay
 from dahjax.fitting.random_effects.saving import saved_clustering
 from dahjax.version import __version__
 
-if TYPE_CHECKING:
-    from dahjax.fitting.result import Fit
-
 FORMAT, VERSION = "dahjax fit", 1
 
 
-def to_json(fit: "Fit") -> str:
-    assembly = fit._usable()
-    distinct, inverse = patterns(fit._patients, assembly.recorded)
+def to_json(
+    model: str,
+    assembly: Assembly,
+    patients: pd.DataFrame,
+    columns: Sequence[str],
+    warnings: Sequence[str],
+    path: pd.DataFrame | None,
+) -> str:
+    distinct, inverse = patterns(patients, assembly.recorded)
     # Notes on the data stay behind, since they may quote a patient's stay.
-    notes = fit._patients.attrs.get("notes", ())
-    path = fit.selection
+    notes = patients.attrs.get("notes", ())
     document = {
         "format": FORMAT,
         "version": VERSION,
         "dahjax": __version__,
-        "model": fit.name,
-        "window": fit.window,
-        "min_stay": fit.min_stay,
-        "warnings": [warning for warning in fit.warnings if warning not in notes],
-        "parts": {name: _part(part) for name, part in fit.parts.items()},
-        "columns": fit._columns,
+        "model": model,
+        "window": assembly.window,
+        "min_stay": assembly.min_stay,
+        "warnings": [warning for warning in warnings if warning not in notes],
+        "parts": {name: _part(part) for name, part in assembly.parts.items()},
+        "columns": columns,
         "covariates": {name: [label_of(value) for value in distinct[name]] for name in distinct},
         "counts": np.bincount(inverse).tolist(),
         "selection": None if path is None else path.replace({np.nan: None}).to_dict("records"),

@@ -28,7 +28,7 @@ _MEDIAN_DRAWS = 10_000
 class TreatmentEffect(Printable):
     """`table` has the mean and median DAH in each arm. `parts` splits the difference in means."""
 
-    column: str
+    arm: str
     control: Any
     treated: Any
     level: float
@@ -38,7 +38,7 @@ class TreatmentEffect(Printable):
 
     def _blocks(self) -> list[Any]:
         return [
-            f"DAH with {self.column} = {self.treated!r} against {self.control!r}, "
+            f"DAH with {self.arm} = {self.treated!r} against {self.control!r}, "
             f"with {100 * self.level:g}% intervals",
             self.table,
             "Each part's share of the difference in means",

@@ -142,7 +142,7 @@ def _analysis(row: Any, analysis: Values) -> str:
     arms = f"{row.n_treated:,} treated and {row.n_control:,} control patients"
     name = f"{capital(phrases.TEST_NAMES[row.test])} on {arms}"
     if "margin" in analysis:
-        name += f", for non-inferiority with a margin of {phrases.margin(analysis | {'test': row.test})}"
+        name += f", for non-inferiority with a margin of {phrases.margin({**analysis, 'test': row.test})}"
     elif analysis["alternative"] != "two-sided":
         name += f", one-sided{phrases.direction(analysis)}"
     if math.isnan(row.p_value):

@@ -44,9 +44,9 @@ def size_uncertainty(
 ) -> SizeUncertainty:
     """The interval of the required size over bootstrap refits of the pilot, and the assurance of `n`.
 
-    The control arm is `fit.model(**fixed)`, or `fit.strata(strata, **fixed)`. `effect` is what `calibrate` gave
-    for it, or coefficients as for `shift`. The "fixed" rule keeps the coefficients in every refit, and the
-    "recalibrated" rule solves for the effect's target again. The other `options` are those of `sample_size`.
+    The control arm is `fit.model(**fixed)`, or `fit.strata(strata, **fixed)`. `effect` is what `calibrate`
+    gave for it, or coefficients as for `shift`. The "fixed" rule keeps the coefficients in every refit, and
+    the "recalibrated" rule solves for the effect's target again. Other `options` are those of `sample_size`.
 
     The fit's own size for `power` (0.9) is simulated with `trials` trials, unless `size` holds it already,
     for the same arms and options. A refit's size is that one, scaled by the inverse square of the test's
