@@ -15,9 +15,8 @@ _CACHED_RUNS = 3
 
 def measure(arguments: list[str], cache: Path) -> tuple[float, float]:
     environment = {"DAHJAX_CACHE_DIR": str(cache), "DAHJAX_NO_CACHE": "", "JAX_COMPILATION_CACHE_DIR": ""}
-    return peak_memory_and_time(
-        f"import dahjax.cli; raise SystemExit(dahjax.cli.main({arguments!r}))", environment
-    )
+    source = f"import sys, dahjax.cli; sys.argv[1:] = {arguments!r}; sys.exit(dahjax.cli.main())"
+    return peak_memory_and_time(source, environment)
 
 
 def entries(cache: Path) -> dict[str, int]:

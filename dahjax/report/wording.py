@@ -33,7 +33,7 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
     if about := values.get("treatment_effect"):
         mean = tables["treatment_effect"].iloc[0]
         yield (
-            f"In the fit, {about['column']} = {about['treated']} against {about['control']} changes the "
+            f"In the fit, {about['arm']} = {about['treated']} against {about['control']} changes the "
             f"mean by {phrases.days(mean['difference'])} ({level(about['level'])} interval "
             f"{mean['lower']:.3g} to {mean['upper']:.3g})."
         )

@@ -17,7 +17,7 @@ def infer(source: StudyFile, fit: Fit, pilot: pd.DataFrame | None, content: Cont
     if asked.arm is not None:
         effect = fit.treatment_effect(asked.arm, **asked.given("control", "treated", "level"))
         content.warn(effect.warnings)
-        names = ("column", "control", "treated", "level")
+        names = ("arm", "control", "treated", "level")
         content.values["treatment_effect"] = {name: getattr(effect, name) for name in names}
         content.tables["treatment_effect"], content.tables["treatment_parts"] = effect.table, effect.parts
     if asked.reduced is not None:

@@ -152,6 +152,7 @@ def test_a_heavy_tail_that_is_tiny_in_absolute_terms(x64):
         (lambda: dj.Hurdle(dj.Poisson(1.0), p_zero=1.2), "p_zero of Hurdle is 1.2"),
         (lambda: dj.Hurdle(dj.Hurdle(dj.Poisson(1.0), 0.1), 0.1), "plain families"),
         (lambda: dj.Poisson("3"), "Give a number"),
+        (lambda: dj.Poisson([[1.0], [1.0, 2.0]]), "rows of one length"),
         (lambda: dj.Poisson(3.0).pmf(-1), "limit is -1"),
         (lambda: dj.Poisson(3.0).pmf(5, size=3), "cuts the pmf short"),
         (lambda: dj.Categorical([0.2, 0.2]), "add up to 0.4"),
