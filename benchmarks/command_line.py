@@ -6,11 +6,12 @@ Usage: python -m benchmarks.command_line [EXAMPLE ...]
 import sys
 import tempfile
 from pathlib import Path
+from statistics import median
 
 from benchmarks.timing import peak_memory_and_time, print_hardware
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-_CACHED_RUNS = 3
+_CACHED_RUNS = 5
 
 
 def measure(arguments: list[str], cache: Path) -> tuple[float, float]:
@@ -23,26 +24,26 @@ def entries(cache: Path) -> dict[str, int]:
     return {path.name: path.stat().st_mtime_ns for path in cache.glob("compiled/*-cache")}
 
 
-def show(name: str, run: str, megabytes: float, seconds: float, compiled: int | str = "") -> None:
-    print(f"{name:<18}{run:<18}{seconds:>7.2f}{megabytes:>10.0f}{compiled:>10}", flush=True)
+def show(name: str, run: str, megabytes: float, seconds: float, misses: int | str = "") -> None:
+    print(f"{name:<21}{run:<21}{seconds:>7.2f}{megabytes:>10.0f}{misses:>10}", flush=True)
 
 
 def time_example(name: str, folder: Path) -> None:
-    """JAX writes an entry for each program that it compiles, so new entries count the cache's misses."""
+    """Each program that is traced or compiled writes an entry, so new entries count the cache's misses."""
     cache, out = folder / "cache", folder / "results"
     arguments = ["design", str(EXAMPLES / f"{name}.toml"), "--out", str(out)]
 
     def run(label: str, repeats: int = 1) -> bytes:
         before = entries(cache)
-        megabytes, seconds = min(
-            (measure(arguments, cache) for _ in range(repeats)), key=lambda pair: pair[1]
+        megabytes, seconds = map(
+            median, zip(*(measure(arguments, cache) for _ in range(repeats)), strict=True)
         )
         show(name, label, megabytes, seconds, len(entries(cache).items() - before.items()))
         return (out / "results.json").read_bytes()
 
     results = {run("cold")}
     if name == "notacs":
-        results.add(run(f"cached, best of {_CACHED_RUNS}", _CACHED_RUNS))
+        results.add(run(f"cached, median of {_CACHED_RUNS}", _CACHED_RUNS))
         for path in cache.glob("compiled/*-cache"):
             path.write_bytes(path.read_bytes()[:-9])
         results.add(run("damaged cache"))
@@ -51,7 +52,7 @@ def time_example(name: str, folder: Path) -> None:
 
 
 def main() -> None:
-    print(f"{'command':<18}{'run':<18}{'seconds':>7}{'peak MB':>10}{'compiled':>10}")
+    print(f"{'command':<21}{'run':<21}{'seconds':>7}{'peak MB':>10}{'misses':>10}")
     with tempfile.TemporaryDirectory() as folder:
         show("--help", "", *measure(["--help"], Path(folder)))
         for name in sys.argv[1:] or ["notacs", "paper"]:

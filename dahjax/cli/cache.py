@@ -41,12 +41,15 @@ def compilation_cache(*, wanted: bool) -> Iterator[None]:
 
     import jax
 
+    from dahjax.fitting.traces import kept_in
+
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     # Another command may be writing the same entry. JAX then compiles it again, and nothing is lost.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     try:
-        yield
+        with kept_in(folder):
+            yield
     finally:
         with suppress(OSError):
             record_checksums(folder, checksums)

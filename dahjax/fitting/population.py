@@ -12,6 +12,7 @@ from dahjax.fitting.assembly import Assembly, patterns
 from dahjax.fitting.design import label_of, ranked_labels, require_columns
 from dahjax.fitting.outcomes import LINK_COLUMNS, OUTCOME_COLUMNS
 from dahjax.models.base import Model
+from dahjax.models.batching import in_float64
 from dahjax.models.mixture import Mixture
 
 _PATIENTS_AT_ONCE = 4096
@@ -81,9 +82,8 @@ def pmfs_of(assembly: Assembly, table: pd.DataFrame) -> np.ndarray:
     with jax.enable_x64():
         for chunk in equal_chunks(len(distinct), min(len(distinct), max(_PATIENTS_AT_ONCE // nodes, 1))):
             members, weights = assembly.over_effects(distinct.iloc[chunk], together=False)
-            pmfs[chunk] = weights @ np.asarray(assembly.model(members).pmf()).reshape(
-                -1, nodes, pmfs.shape[1]
-            )
+            found = np.asarray(in_float64(assembly.model(members)).pmf())
+            pmfs[chunk] = weights @ found.reshape(-1, nodes, pmfs.shape[1])
     return pmfs[inverse]
 
 

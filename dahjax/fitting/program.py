@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 
 from dahjax.fitting.compiling import as_one_kernel, compile_quickly, default_device, runs_on_cpu
 from dahjax.fitting.newton import Minimum, minimise
+from dahjax.fitting.traces import lower
 
 BATCH = 16
 _BLOCKS = 32
@@ -39,6 +40,10 @@ class Regression(NamedTuple):
     owner: ArrayLike  # (predictors, coefficients)
     blocks: ArrayLike  # How many hold data.
     variant: ArrayLike
+
+
+for _record in (Regression, Minimum):
+    jax.export.register_namedtuple_serialization(_record, serialized_name=f"dahjax.{_record.__name__}")
 
 
 def padded_shape(rows: int, coefficients: int) -> tuple[int, int, int]:
@@ -137,7 +142,7 @@ def call_compiled(program: Any, kernel: Kernel, *arguments: Any) -> Any:
         # A second thread that needs the same program waits for it and does not compile its own.
         with _compiling.setdefault(key, threading.Lock()):
             if key not in _compiled:
-                _compiled[key] = compile_quickly(program.lower(kernel, runs_on_cpu(), *arguments))
+                _compiled[key] = compile_quickly(lower(program, kernel, runs_on_cpu(), *arguments))
         return _compiled[key](*arguments)
 
 

@@ -56,6 +56,11 @@ def map_members(function: Callable[[Tree], Array], tree: Tree, cells: int) -> Ar
     return results.reshape(-1, *event)[:members].reshape(whole + event)
 
 
+def in_float64(model: Tree) -> Tree:
+    """`model` with one dtype for all its numbers, so that one program serves however they were typed."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
+
+
 def stack(trees: Sequence[Tree]) -> Tree:
     """Trees of one structure as a single tree with a leading axis on every leaf, for `vmap`."""
     return jax.tree.map(lambda *leaves: np.stack(np.broadcast_arrays(*leaves)), *trees)

@@ -6,12 +6,13 @@ import pandas as pd
 
 from dahjax.limits import MAX_ROWS, checked_seed, whole_number
 from dahjax.models.base import Model
+from dahjax.models.batching import in_float64
 from dahjax.models.strata import Strata
 from dahjax.study.control import control_arm
 from dahjax.study.effect import trial_arms
 from dahjax.study.loading import StudyFile
 from dahjax.study.run import new_content, pilot_and_fit
-from dahjax.trials.arms import in_float64, strata_of
+from dahjax.trials.arms import strata_of
 from dahjax.trials.design import Design
 
 

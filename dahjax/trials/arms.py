@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,18 +12,12 @@ from jax import Array
 from dahjax.errors import InputError
 from dahjax.limits import MAX_WINDOW
 from dahjax.models.base import Model, PartsModel
-from dahjax.models.batching import batch_shape
+from dahjax.models.batching import batch_shape, in_float64
 from dahjax.models.divide_and_conquer import DivideAndConquer
 from dahjax.models.strata import Strata
 from dahjax.trials.analysis.parts import parts_cell, parts_cells
 
-Tree = TypeVar("Tree")
 _LONGEST_JOINT_WINDOW = 366
-
-
-def in_float64(model: Tree) -> Tree:
-    """`model` with one dtype for all its numbers, so that one program serves however they were typed."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
 
 
 def strata_of(arm: Any) -> tuple[tuple[Any, ...], Any]:

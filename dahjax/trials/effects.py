@@ -12,7 +12,8 @@ import pandas as pd
 from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_GRID_CELLS, MAX_WINDOW, number_between
 from dahjax.models.base import Model
-from dahjax.trials.arms import in_float64, require_one_arm
+from dahjax.models.batching import in_float64
+from dahjax.trials.arms import require_one_arm
 from dahjax.trials.calibration import MEASURES, NO_EFFECT, SCANNED, effects_at, solve
 
 _CURVE_POINTS = 400

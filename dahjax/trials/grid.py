@@ -14,8 +14,8 @@ from scipy.special import ndtri
 from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_GRID_CELLS, MAX_SCENARIOS, number_between
 from dahjax.models.base import Model
-from dahjax.models.batching import map_members
-from dahjax.trials.arms import categories, checked_categories, in_float64, strata_of
+from dahjax.models.batching import in_float64, map_members
+from dahjax.trials.arms import categories, checked_categories, strata_of
 from dahjax.trials.calibration import table_cells
 from dahjax.trials.design import checked_alpha
 from dahjax.trials.effects import (

@@ -11,7 +11,8 @@ from dahjax.fitting.bootstrap import refit_bootstrap
 from dahjax.fitting.result import Fit
 from dahjax.limits import MAX_PATIENTS, MAX_REPLICATES, checked_seed, number_between, whole_number
 from dahjax.models.base import Model
-from dahjax.trials.arms import checked_categories, in_float64
+from dahjax.models.batching import in_float64
+from dahjax.trials.arms import checked_categories
 from dahjax.trials.design import Design, DesignOptions
 from dahjax.trials.effects import Effect
 from dahjax.trials.interim import Reestimation
