@@ -14,7 +14,7 @@ _INTERIOR = 5.0
 _SAME_MAXIMUM = 1e-4
 _FLAT = 1e-4
 _SCATTERED_ROUNDS, _PATIENCE = 12, 4
-_SCATTER = np.linspace(0.25, 2, BATCH)
+_SCATTER = np.linspace(0.5, 2.5, BATCH)
 _RIVAL = (1e-3, 2)  # How far below the best log-likelihood another maximum is distinct, and yet plausible.
 _SCANT, _AMPLE = 10, 50  # Patients a coefficient.
 
@@ -128,9 +128,11 @@ class Problem:
         if self.response.concave or (agreed and best.status == CONVERGED and self._is_well_determined(best)):
             return best
         random, fruitless = np.random.default_rng(0), 0
-        for _ in range(_SCATTERED_ROUNDS):
+        for attempt in range(_SCATTERED_ROUNDS):
             centres = np.tile([self.start_near(self.etas(best.point)), starts[0]], (BATCH // 2, 1))
-            found += self.solutions(centres + random.normal(size=centres.shape) * _SCATTER[:, None])
+            # Every other round goes further, for maxima that lie on another boundary.
+            scatter = _SCATTER[:, None] + 1.5 * (attempt % 2)
+            found += self.solutions(centres + random.normal(size=centres.shape) * scatter)
             previous, best = best, best_of(found)
             fruitless = (fruitless + 1) * (best.log_likelihood < previous.log_likelihood + _SAME_MAXIMUM)
             rivalled = any(

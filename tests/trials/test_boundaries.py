@@ -28,7 +28,7 @@ def test_the_joint_normal_distribution_spends_what_was_planned(spending, sides, 
     bounds = spending_boundaries(fractions, alpha=alpha, spending=spending, sides=sides)
     correlation = np.sqrt(np.minimum.outer(fractions, fractions) / np.maximum.outer(fractions, fractions))
     lower = -bounds if sides == 2 else np.full(len(bounds), -np.inf)
-    running = stats.multivariate_normal.cdf(bounds, cov=correlation, lower_limit=lower, rng=0)
+    running = stats.multivariate_normal(cov=correlation, seed=0).cdf(bounds, lower_limit=lower)
     planned = sides * SPENDING[spending](fractions, alpha / sides)[-1]
     assert 1 - running == pytest.approx(planned, abs=3e-5)
 

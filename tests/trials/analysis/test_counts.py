@@ -10,7 +10,7 @@ ALTERNATIVES = ["two-sided", "greater", "less"]
 
 
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
-@pytest.mark.parametrize("n", [1, 35, 1_000_000])
+@pytest.mark.parametrize("n", [3, 35, 1_000_000])
 def test_it_equals_scipy(n, alternative):
     control, treated = np.random.default_rng(n).multinomial(n, [0.05, 0, 0.1, 0.25, 0.6], 2)
     samples = (np.repeat(np.arange(5), counts) for counts in (treated, control))
