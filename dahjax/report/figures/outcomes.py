@@ -15,6 +15,7 @@ from dahjax.errors import InputError
 from dahjax.fitting.result import Fit
 from dahjax.limits import checked_window, whole_number
 from dahjax.models.base import Model
+from dahjax.models.batching import in_float64
 from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import add_legend, describe, labelled, line_styles, panels, plain, ticks
 from dahjax.report.figures.shapes import day_bars, day_limits
@@ -85,7 +86,7 @@ def dah_bars(axes: Axes, pilot: pd.DataFrame, window: int) -> list[tuple[Artist,
 
 def _pmf(model: Model | Fit) -> np.ndarray:
     with jax.enable_x64():
-        pmf = np.asarray((model.model() if isinstance(model, Fit) else model).pmf())
+        pmf = np.asarray(in_float64(model.model() if isinstance(model, Fit) else model).pmf())
     if pmf.ndim != 1:
         raise InputError(f"A model has parameters of shape {pmf.shape[:-1]}. Give one model, or a Mixture.")
     return pmf
