@@ -11,6 +11,7 @@ import pandas as pd
 from dahjax.fitting.fit import in_threads
 from dahjax.fitting.population import quantiles_of
 from dahjax.models.base import Model
+from dahjax.models.batching import in_float64
 from dahjax.trials.arms import checked_categories, days_of, strata_of
 from dahjax.trials.calibration import solve
 from dahjax.trials.design import Design
@@ -84,7 +85,7 @@ def replicate_table(
     def one(index: int) -> Replicate:
         if not converged[index]:
             return Replicate()
-        return rules.applied_to(jax.tree.map(lambda leaf: np.asarray(leaf[index], np.float64), models))
+        return rules.applied_to(in_float64(jax.tree.map(lambda leaf: leaf[index], models)))
 
     everyone = range(len(converged))
     with progress_bar(len(everyone), "Bootstrap pilots", progress) as bar:
