@@ -22,6 +22,17 @@ def test_it_equals_scipy(n, alternative):
 
 
 @pytest.mark.parametrize("alternative", ALTERNATIVES)
+def test_one_patient_an_arm(alternative):
+    expected = stats.mannwhitneyu([1], [0], method="asymptotic", alternative=alternative)
+    result = mann_whitney([1, 0], [0, 1], alternative=alternative)
+    assert result.statistic == expected.statistic
+    assert result.p_value == pytest.approx(expected.pvalue, rel=1e-10)
+    # SciPy's releases disagree on a tied pair, between 1 and NaN.
+    tied = mann_whitney([0, 1], [0, 1], alternative=alternative)
+    assert (tied.statistic, tied.p_value) == (0.5, 1)
+
+
+@pytest.mark.parametrize("alternative", ALTERNATIVES)
 def test_all_tied_gives_one(alternative):
     assert mann_whitney([0, 5000, 0], [0, 7, 0], alternative=alternative).p_value == 1
 
