@@ -13,7 +13,7 @@ import pandas as pd
 
 import dahjax as dj
 from benchmarks.timing import best_time, peak_memory_and_time, print_hardware
-from dahjax.fitting.bootstrap import refit_bootstrap
+from dahjax.fitting.inference.bootstrap import refit_bootstrap
 
 REFERENCE = Path(__file__).parents[1] / "tests" / "reference"
 # Seconds that gamlss 5.5-0 took on two cores, at its default tolerance. They are not measured in this run.

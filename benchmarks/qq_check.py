@@ -10,7 +10,7 @@ import pandas as pd
 import dahjax as dj
 from benchmarks.timing import best_time, print_hardware
 from dahjax.checks.qq import area_from_identity
-from dahjax.fitting.fitted_values import fitted_pilot
+from dahjax.fitting.inference.fitted_values import fitted_pilot
 
 ROOT = Path(__file__).parents[1]
 PILOTS = ("examples/simulated_pilot.csv", "tests/reference/simulated_2000.csv")

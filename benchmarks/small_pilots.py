@@ -13,9 +13,9 @@ import pandas as pd
 import dahjax as dj
 from benchmarks.timing import print_hardware
 from dahjax.fitting.fit import in_threads
-from dahjax.fitting.newton import CONVERGED
-from dahjax.fitting.outcomes import Outcome
-from dahjax.fitting.parts import pose
+from dahjax.fitting.optimiser.newton import CONVERGED
+from dahjax.fitting.parts.part_fit import pose
+from dahjax.fitting.parts.part_outcome import Outcome
 
 MODELS = {
     "default": {},

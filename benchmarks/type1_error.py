@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from dahjax.trials.analysis.histogram import Histogram
-from dahjax.trials.analysis.parts import parts_cell, parts_cells
-from dahjax.trials.analysis.registry import TESTS, ResolvedTest, resolve_test
+from dahjax.analysis.histogram import Histogram
+from dahjax.analysis.joint_parts import parts_cell, parts_cells
+from dahjax.analysis.registry import TESTS, ResolvedTest, resolve_test
 
 REFERENCE = Path(__file__).parent.parent / "tests" / "reference"
 BLOCK = 2_000

@@ -13,8 +13,8 @@ import pandas as pd
 
 import dahjax as dj
 from benchmarks.timing import best_time, print_hardware
-from dahjax.fitting.bootstrap import refit_bootstrap
-from dahjax.trials.analysis.registry import TESTS
+from dahjax.analysis.registry import TESTS
+from dahjax.fitting.inference.bootstrap import refit_bootstrap
 
 PILOT = Path(__file__).parent.parent / "examples" / "simulated_pilot.csv"
 ENDPOINT = {"window": 90, "min_stay": 4}

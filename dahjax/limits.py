@@ -1,6 +1,7 @@
 """How much dahjax accepts, and the checks that refuse a number outside its range."""
 
 import math
+from collections.abc import Iterable, Sized
 from numbers import Real
 from typing import Any
 
@@ -48,3 +49,12 @@ def checked_window(window: Any) -> int:
 
 def checked_seed(seed: Any) -> int:
     return whole_number("seed", seed, 0, MAX_SEED)
+
+
+def as_list(name: str, values: Any) -> list[Any]:
+    """One value or a flat collection of them, as a list that is not empty."""
+    if isinstance(values, str | bytes | dict) or not isinstance(_plain(values), Iterable):
+        return [values]
+    if isinstance(values, Sized) and not 0 < len(values) <= MAX_GRID_CELLS:
+        raise InputError(f"{name} has {len(values):,} values. Give from 1 to {MAX_GRID_CELLS:,}.")
+    return list(values) or as_list(name, [])

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import jax
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -30,3 +31,8 @@ def real_data():
 def reference():
     """The folder of expected values from other software, and of two simulated cohorts."""
     return Path(__file__).parent / "reference"
+
+
+@pytest.fixture(scope="session")
+def pilot(reference):
+    return pd.read_csv(reference / "simulated_200.csv")

@@ -12,7 +12,7 @@ import pydantic
 
 import dahjax as dj
 from dahjax.cli.parser import command_parser
-from dahjax.study.schema import Study
+from dahjax.study.file.schema import Study
 
 
 def parameters(name, function):

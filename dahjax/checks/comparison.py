@@ -13,12 +13,12 @@ from dahjax.checks.totals import average_pmf, dah_log_likelihood
 from dahjax.errors import FitError, InputError
 from dahjax.fitting.fit import Cohort, fit_comparator, in_threads
 from dahjax.fitting.fit import fit as fit_divide_and_conquer
-from dahjax.fitting.fitted_values import fitted_pilot
-from dahjax.fitting.outcomes import OUTCOME_COLUMNS, min_stays
-from dahjax.fitting.printing import Printable
-from dahjax.fitting.result import Fit
-from dahjax.fitting.selection import select
-from dahjax.fitting.specification import COMPARATOR_PARTS, COMPARATORS, DIVIDE_AND_CONQUER
+from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.inference.fitted_values import fitted_pilot
+from dahjax.fitting.parts.part_choice import COMPARATOR_PARTS, COMPARATORS, DIVIDE_AND_CONQUER
+from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS, min_stays
+from dahjax.fitting.selection.select_model import select
+from dahjax.runtime.printing import Printable
 
 Key = tuple[str, int | str]
 """A model's name and its minimum stay."""

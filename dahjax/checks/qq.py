@@ -10,10 +10,10 @@ from dahjax.checks.resampling import Resamples
 from dahjax.checks.residuals import checked_fit
 from dahjax.checks.totals import average_pmf
 from dahjax.errors import InputError
-from dahjax.fitting.fitted_values import fitted_pilot
-from dahjax.fitting.printing import Printable
-from dahjax.fitting.result import Fit
+from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.inference.fitted_values import fitted_pilot
 from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
+from dahjax.runtime.printing import Printable
 
 _MAX_QUANTILES = 25_000_000
 _JACKKNIFE_GROUPS = 20

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from dahjax.errors import InputError
-from dahjax.fitting.fitted_values import part_cdf_bounds
-from dahjax.fitting.result import Fit
+from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.inference.fitted_values import part_cdf_bounds
 from dahjax.limits import checked_seed, whole_number
 
 # A summed distribution function resolves no smaller tail, so residuals stop at about ±7.

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from dahjax.fitting.assembly import Assembly, patterns
-from dahjax.fitting.fitted_values import fitted_pilot
-from dahjax.fitting.population import pmfs_of
-from dahjax.fitting.result import Fit
+from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.inference.fitted_values import fitted_pilot
+from dahjax.fitting.prediction.patient_models import Assembly, patterns
+from dahjax.fitting.prediction.population import pmfs_of
 
 _PMFS_AT_ONCE = 2**14
 

@@ -5,9 +5,9 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from dahjax.cli.cache import compilation_cache
 from dahjax.cli.examples import example_files, example_titles
 from dahjax.errors import InputError
+from dahjax.runtime.cache import compilation_cache
 
 Command = Callable[[Namespace], str]
 
@@ -21,7 +21,7 @@ def report_on(options: Namespace, *, restart: bool = False, distributed: bool = 
         from dahjax.study.run import run_job
 
         if distributed:
-            from dahjax.trials.hosts import join_hosts
+            from dahjax.runtime.hosts import join_hosts
 
             join_hosts()
         results = run_job(options.command, options.study, out=options.out, data=options.data, restart=restart)
@@ -33,10 +33,10 @@ def report_on(options: Namespace, *, restart: bool = False, distributed: bool = 
 def simulate(options: Namespace) -> str:
     name = _csv_name(options.out)
     with compilation_cache(wanted=not options.no_cache):
-        from dahjax.data.output import csv_text
-        from dahjax.study.loading import read_study
+        from dahjax.runtime.writing import csv_text
+        from dahjax.study.file.study_file import read_study
         from dahjax.study.outputs import write_outputs
-        from dahjax.study.simulation import simulate_patients
+        from dahjax.study.steps.simulated_patients import simulate_patients
 
         source = read_study(options.study, data=options.data)
         patients = simulate_patients(source, options.n, options.seed, cohort=options.cohort)
@@ -48,8 +48,8 @@ def simulate(options: Namespace) -> str:
 
 def derive(options: Namespace) -> str:
     import dahjax as dj
-    from dahjax.data.output import csv_text
-    from dahjax.study.loading import read_study
+    from dahjax.runtime.writing import csv_text
+    from dahjax.study.file.study_file import read_study
     from dahjax.study.outputs import write_outputs
 
     name = _csv_name(options.out)
@@ -73,8 +73,8 @@ def derive(options: Namespace) -> str:
 
 
 def init(options: Namespace) -> str:
-    from dahjax.data.output import write_atomically
-    from dahjax.study.starter import starter_study
+    from dahjax.runtime.writing import write_atomically
+    from dahjax.study.file.starter import starter_study
 
     if options.out.exists():
         raise InputError(f"{options.out} exists already. Remove it, or choose another name with --out.")
@@ -89,7 +89,7 @@ def init(options: Namespace) -> str:
 def example(options: Namespace) -> str:
     if options.list:
         return "\n".join(f"{name:<22}{title}" for name, title in example_titles().items())
-    from dahjax.data.output import write_all
+    from dahjax.runtime.writing import write_all
 
     files = example_files(options.name)
     for name, content in files.items():

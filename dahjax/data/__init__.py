@@ -1,0 +1,1 @@
+"""What do these files say? Pilots and episodes become checked tables, with no JAX."""

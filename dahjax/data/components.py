@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dahjax.data.cells.values import day_counts, flags, numbers, whole_days
 from dahjax.data.findings import Findings, counted
-from dahjax.data.values import day_counts, flags, numbers, whole_days
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_ROWS, checked_window, whole_number
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dahjax.data.columns import (
+from dahjax.data.cells.column_names import (
     check_covariates,
     check_deaths_recorded,
     check_identifiers,
@@ -15,16 +15,16 @@ from dahjax.data.columns import (
     complete_rows,
     missing_column,
 )
-from dahjax.data.components import DAY_COLUMNS, ENDED_EARLY, checked_pilot, followed_up
-from dahjax.data.deaths import deaths
-from dahjax.data.findings import Findings
-from dahjax.data.readers import Dialect, Source, source_name, table_with_roles
-from dahjax.data.values import (
+from dahjax.data.cells.deaths import deaths
+from dahjax.data.cells.values import (
     check_rounding,
     check_switches,
     day_counts,
     whole_days,
 )
+from dahjax.data.components import DAY_COLUMNS, ENDED_EARLY, checked_pilot, followed_up
+from dahjax.data.files.readers import Dialect, Source, source_name, table_with_roles
+from dahjax.data.findings import Findings
 
 __all__ = ["PILOT_COLUMNS", "checked_pilot", "read_pilot"]
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 
 from dahjax.data.findings import counted
-from dahjax.fitting.parts import ALIASED, BOUNDARY, SEPARATION, UNIDENTIFIED, PartFit, labels_of
+from dahjax.fitting.parts.part_fit import ALIASED, BOUNDARY, SEPARATION, UNIDENTIFIED, PartFit, labels_of
 
 _EXPLANATIONS = {
     BOUNDARY: "at a boundary: the likelihood rises all the way to the edge of the parameter's range",

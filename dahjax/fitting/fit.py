@@ -11,17 +11,10 @@ import pandas as pd
 
 from dahjax.data.pilot import checked_pilot
 from dahjax.errors import InputError
-from dahjax.fitting.assembly import Assembly
 from dahjax.fitting.cautions import cautions
-from dahjax.fitting.compiling import default_device
-from dahjax.fitting.outcomes import Outcome, min_stays
-from dahjax.fitting.parts import PartFit, fit_part
-from dahjax.fitting.random_effects.clustering import Clustering
-from dahjax.fitting.random_effects.estimation import with_random_effects
-from dahjax.fitting.random_effects.reporting import cluster_cautions
-from dahjax.fitting.responses import Response
-from dahjax.fitting.result import Fit
-from dahjax.fitting.specification import (
+from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.optimiser.family_likelihoods import Response
+from dahjax.fitting.parts.part_choice import (
     DIVIDE_AND_CONQUER,
     Part,
     checked_part,
@@ -29,7 +22,14 @@ from dahjax.fitting.specification import (
     formulas_of,
     response_of,
 )
+from dahjax.fitting.parts.part_fit import PartFit, fit_part
+from dahjax.fitting.parts.part_outcome import Outcome, min_stays
+from dahjax.fitting.prediction.patient_models import Assembly
+from dahjax.fitting.random_effects.clustering import Clustering
+from dahjax.fitting.random_effects.estimation import with_random_effects
+from dahjax.fitting.random_effects.variance_tables import cluster_cautions
 from dahjax.limits import checked_window
+from dahjax.runtime.compiling import default_device
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

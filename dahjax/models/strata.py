@@ -13,7 +13,8 @@ from dahjax.distributions.links import Link
 from dahjax.distributions.numerics import log_probability
 from dahjax.distributions.pytree import static
 from dahjax.errors import InputError
-from dahjax.models.base import Model, Patients
+from dahjax.models.base import Model, PartsModel, Patients
+from dahjax.models.batching import batch_shape
 from dahjax.models.mixture import checked_shares, log_add, weighted_sum
 
 
@@ -83,3 +84,17 @@ class Strata(Model, init=False):
     def _log_prob(self, patients: Patients) -> Array:
         log_shares = log_probability(jnp.asarray(self.shares))
         return reduce(log_add, [log_shares[i] + m.log_prob(patients) for i, m in enumerate(self.models)])
+
+
+def strata_of(arm: Any) -> tuple[tuple[Any, ...], Any]:
+    """The arm's models and their shares of the patients."""
+    return (arm.models, arm.shares) if isinstance(arm, Strata) else ((arm,), np.ones(1))
+
+
+def require_one_arm(name: str, arm: Any) -> None:
+    for model in strata_of(arm)[0]:
+        if isinstance(model, PartsModel) and batch_shape(model):
+            raise InputError(
+                f"{name} has parameters of shape {batch_shape(model)}, so it is many arms. "
+                "Average over patients with Mixture(model, weights), or cross scenarios with power_grid."
+            )

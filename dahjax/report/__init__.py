@@ -1,0 +1,1 @@
+"""How is it shown? The words, tables, figures and page of a study's results."""

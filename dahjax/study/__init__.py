@@ -1,0 +1,1 @@
+"""What does the study file say, and which steps follow?"""

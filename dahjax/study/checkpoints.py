@@ -10,8 +10,8 @@ from typing import Any, Self
 
 import jax
 
-from dahjax.data.output import write_atomically
 from dahjax.errors import FitError, InputError
+from dahjax.runtime.writing import write_atomically
 
 FOLDER = ".checkpoints"
 _OWNER = "study.sha256"

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from dahjax.data.output import csv_text, write_all
 from dahjax.errors import InputError
 from dahjax.report.tables import CAPTIONS
+from dahjax.runtime.writing import csv_text, write_all
 from dahjax.study.results import StudyResults, load_results, results_text
 
 _OURS = {"fit.json", *(f"{name}.csv" for name in CAPTIONS)}

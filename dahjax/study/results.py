@@ -18,8 +18,8 @@ import pandas as pd
 from dahjax.errors import InputError
 from dahjax.report.content import Content
 from dahjax.report.wording import summary_lines
-from dahjax.study.fields import Section
-from dahjax.study.loading import PathLike, StudyFile
+from dahjax.study.file.fields import Section
+from dahjax.study.file.study_file import PathLike, StudyFile
 from dahjax.version import __version__
 
 FORMAT = 1

@@ -10,18 +10,18 @@ import pandas as pd
 
 import dahjax as dj
 from dahjax.errors import InputError
-from dahjax.fitting.result import Fit
+from dahjax.fitting.fitted_model import Fit
 from dahjax.report.content import Content
 from dahjax.report.page import report_page
-from dahjax.study import rivals, sizing
 from dahjax.study.checkpoints import Checkpoints
-from dahjax.study.control import control_arm, saved_fit
-from dahjax.study.effect import stated_effect, trial_arms
-from dahjax.study.inference import infer
-from dahjax.study.loading import PathLike, StudyFile, read_study
+from dahjax.study.file.study_file import PathLike, StudyFile, read_study
 from dahjax.study.outputs import check_folder, write_results
-from dahjax.study.pilot import analyse_trial, check_fit, fit_model, read_data
 from dahjax.study.results import StudyResults, provenance, results_of
+from dahjax.study.steps import rivals, sizing
+from dahjax.study.steps.control_arm import control_arm, saved_fit
+from dahjax.study.steps.fit_questions import infer
+from dahjax.study.steps.pilot_steps import analyse_trial, check_fit, fit_model, read_data
+from dahjax.study.steps.treated_arm import stated_effect, trial_arms
 
 _SAVED_FIT = (
     "A saved fit holds no outcomes, so this run neither checks the model nor says how uncertain the pilot "

@@ -11,22 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from dahjax.effects.effect import checked_targets, effects_or_none, one_of, require_parameter, why_unreached
+from dahjax.effects.solver import table_cells
 from dahjax.errors import InputError, OutOfReach
-from dahjax.limits import MAX_GRID_CELLS, MAX_SCENARIOS, number_between
+from dahjax.limits import MAX_GRID_CELLS, MAX_SCENARIOS, as_list, number_between
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64, map_members
-from dahjax.trials.arms import categories, checked_categories, strata_of
-from dahjax.trials.calibration import table_cells
-from dahjax.trials.design import checked_alpha
-from dahjax.trials.effects import (
-    as_list,
-    checked_targets,
-    effects_or_none,
-    one_of,
-    require_parameter,
-    why_unreached,
-)
-from dahjax.trials.interim import Reestimation
+from dahjax.models.strata import strata_of
+from dahjax.trials.design.categories import categories, checked_categories
+from dahjax.trials.design.design import checked_alpha
+from dahjax.trials.design.looks import Reestimation
 from dahjax.trials.power import described
 from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import GridOptions, Simulation, checked_options, checked_sizes

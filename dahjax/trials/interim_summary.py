@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dahjax.errors import InputError
-from dahjax.fitting.printing import Printable
-from dahjax.trials.design import Design
+from dahjax.runtime.printing import Printable
+from dahjax.trials.design.design import Design
+from dahjax.trials.design.looks import GroupSequential
 from dahjax.trials.engine.blocks import NOT_REJECTED, REJECTED
-from dahjax.trials.interim import GroupSequential
-from dahjax.trials.outcomes import Outcomes, ending_shares, rejection_rate, stage_shares
 from dahjax.trials.power import power_table
+from dahjax.trials.rates import Outcomes, ending_shares, rejection_rate, stage_shares
 from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import Options, Simulation, checked_options, checked_sizes
 

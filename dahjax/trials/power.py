@@ -6,14 +6,14 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from dahjax.analysis.registry import TESTS, UserTest
 from dahjax.errors import InputError
+from dahjax.limits import as_list
 from dahjax.models.strata import Strata
-from dahjax.trials.analysis.registry import TESTS, UserTest
-from dahjax.trials.arms import has_parts
-from dahjax.trials.design import Design
-from dahjax.trials.effects import as_list
+from dahjax.trials.design.categories import has_parts
+from dahjax.trials.design.design import Design
 from dahjax.trials.engine.runner import Run
-from dahjax.trials.outcomes import Outcomes
+from dahjax.trials.rates import Outcomes
 from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import Options, Simulation, checked_options, checked_sizes
 

@@ -9,13 +9,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from dahjax.errors import InputError, OutOfReach
-from dahjax.fitting.printing import Printable
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
-from dahjax.trials.design import Design
+from dahjax.runtime.printing import Printable
+from dahjax.trials.design.design import Design
+from dahjax.trials.design.looks import Reestimation
 from dahjax.trials.engine.growth import SPLIT_FROM
-from dahjax.trials.interim import Reestimation
-from dahjax.trials.outcomes import Outcomes
 from dahjax.trials.power import power_table
+from dahjax.trials.rates import Outcomes
 from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import SIZES_AT_ONCE, Options, Simulation, checked_options, large_enough
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from dahjax.distributions.links import LOGIT
 from dahjax.errors import InputError
-from dahjax.trials.arms import checked_categories, strata_of
-from dahjax.trials.design import Design
+from dahjax.models.strata import strata_of
+from dahjax.trials.design.categories import checked_categories
+from dahjax.trials.design.design import Design
 from dahjax.trials.engine.checkpoint import fingerprint
 
 

@@ -9,15 +9,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from dahjax.errors import InputError, suggest
-from dahjax.limits import MAX_PATIENTS, MAX_SIZES, whole_number
-from dahjax.trials.design import Design, DesignOptions, OptionsBesidesAlpha, Statistic, quotas
-from dahjax.trials.effects import as_list
+from dahjax.limits import MAX_PATIENTS, MAX_SIZES, as_list, whole_number
+from dahjax.trials.design.design import Design, DesignOptions, OptionsBesidesAlpha, Statistic, quotas
+from dahjax.trials.design.looks import GroupSequential, Reestimation
 from dahjax.trials.engine.blocks import Looks, Program, Resizing, looks_block, resizing_block
 from dahjax.trials.engine.checkpoint import Checkpoint, fingerprint
 from dahjax.trials.engine.growth import SPLIT_FROM, Arm
 from dahjax.trials.engine.runner import Run, RunOptions, Work, block_size, tallies_of
-from dahjax.trials.interim import GroupSequential, Reestimation
-from dahjax.trials.outcomes import Outcomes
+from dahjax.trials.rates import Outcomes
 from dahjax.trials.scenarios import Scenarios
 
 # Lists of sizes are padded to this length or a power of two, so that one program serves many.

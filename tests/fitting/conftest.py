@@ -5,11 +5,6 @@ import dahjax as dj
 
 
 @pytest.fixture(scope="session")
-def pilot(reference):
-    return pd.read_csv(reference / "simulated_200.csv")
-
-
-@pytest.fixture(scope="session")
 def cohort(reference):
     return pd.read_csv(reference / "simulated_2000.csv")
 

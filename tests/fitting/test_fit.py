@@ -7,8 +7,8 @@ from scipy import stats
 
 import dahjax as dj
 from benchmarks.small_pilots import MODELS, count
-from dahjax.fitting import problem
-from dahjax.fitting.newton import ITERATION_LIMIT
+from dahjax.fitting.optimiser import scaled_regression as problem
+from dahjax.fitting.optimiser.newton import ITERATION_LIMIT
 
 ENDPOINT = {"window": 90, "min_stay": 4}
 

@@ -7,7 +7,7 @@ import pytest
 
 import dahjax as dj
 from dahjax.report.content import Content
-from dahjax.study.loading import read_study
+from dahjax.study.file.study_file import read_study
 from dahjax.study.results import provenance, results_of, results_text
 from dahjax.trials.engine.checkpoint import Checkpoint
 from tests.studies import EFFECT, ENDPOINT, PARAMETERS, TRIAL, write_study

@@ -1,0 +1,1 @@
+"""How do clusters differ? Random effects, integrated out by quadrature."""

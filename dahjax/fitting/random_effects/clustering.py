@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from dahjax.errors import InputError, suggest
-from dahjax.fitting.design import Design, label_of, ranked_labels, require_columns
-from dahjax.fitting.parts import PartFit
+from dahjax.fitting.parts.part_fit import PartFit
 from dahjax.fitting.random_effects.quadrature import population_rule
 from dahjax.fitting.random_effects.variances import Component
+from dahjax.formulas.matrices import Design, label_of, ranked_labels, require_columns
 
 FACTOR = "random effects"
 """The key of the factor among estimates that are otherwise keyed by part."""

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dahjax.errors import InputError
-from dahjax.fitting.design import label_of, ranked_labels
-from dahjax.fitting.outcomes import Outcome
-from dahjax.fitting.parts import PartFit
-from dahjax.fitting.random_effects.block import Block, log_likelihood_of, transform_of
+from dahjax.fitting.parts.part_fit import PartFit
+from dahjax.fitting.parts.part_outcome import Outcome
 from dahjax.fitting.random_effects.clustering import Clustering, counting_variances
 from dahjax.fitting.random_effects.marginal import stretches
-from dahjax.fitting.random_effects.terms import Terms, group_of
+from dahjax.fitting.random_effects.random_terms import Terms, group_of
+from dahjax.fitting.random_effects.shared_integral import Block, log_likelihood_of, transform_of
+from dahjax.formulas.matrices import label_of, ranked_labels
 
 
 def with_random_effects(

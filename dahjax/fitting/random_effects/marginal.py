@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from dahjax.fitting.random_effects.clustered_rows import ClusteredRows
 from dahjax.fitting.random_effects.quadrature import Rule
-from dahjax.fitting.random_effects.rows import ClusteredRows
 
 _MODE_ITERATIONS = 60
 _MODE_TOLERANCE = 1e-20

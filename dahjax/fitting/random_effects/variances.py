@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from dahjax.fitting.parts import BOUNDARY, UNIDENTIFIED
+from dahjax.fitting.parts.part_fit import BOUNDARY, UNIDENTIFIED
 
 _Z = float(ndtri(0.975))
 _WIDEST = 100.0  # On the log scale, so that a limit stays finite.

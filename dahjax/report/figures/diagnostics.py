@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from dahjax.checks.comparison import MODEL_NAMES, Comparison, stay_label
 from dahjax.checks.qq import QQCheck
 from dahjax.checks.residuals import checked_fit, residuals, worm_band, worms
-from dahjax.fitting.result import Fit
+from dahjax.fitting.fitted_model import Fit
 from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import (
     add_legend,

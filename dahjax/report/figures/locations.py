@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from dahjax.data.components import ENDED_EARLY
-from dahjax.data.derive import Derived, derived_with
-from dahjax.data.readers import Source
+from dahjax.data.episodes.derive import Derived, derived_with
+from dahjax.data.files.readers import Source
 from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import add_legend, describe, panels, ticks
-from dahjax.report.figures.outcomes import CARE_COLOUR, DEATH_COLOUR, STAY_COLOUR, dah_bars
+from dahjax.report.figures.days import CARE_COLOUR, DEATH_COLOUR, STAY_COLOUR, dah_bars
 from dahjax.report.figures.shapes import day_limits, rectangles
 
 _MOST_ROWS = 500

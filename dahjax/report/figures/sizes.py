@@ -13,7 +13,7 @@ from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import add_legend, describe, panels, require_kind, ticks
 from dahjax.report.figures.shapes import rectangles, round_sizes
 from dahjax.trials.interim_summary import InterimSummary
-from dahjax.trials.uncertainty_result import SizeUncertainty
+from dahjax.uncertainty.size_interval import SizeUncertainty
 
 _RULES = {"fixed": "Coefficient held fixed", "recalibrated": "Effect recalibrated"}
 _HYPOTHESES = {"alternative": "With the effect", "null": "Under the null"}

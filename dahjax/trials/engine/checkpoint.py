@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dahjax.data.output import write_atomically
 from dahjax.errors import InputError
+from dahjax.runtime.writing import write_atomically
 
 _FORMAT, _VERSION = "dahjax checkpoint", 1
 _LEAST_INTERVAL = 1.0

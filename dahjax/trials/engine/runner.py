@@ -15,10 +15,10 @@ import numpy as np
 
 from dahjax.errors import InputError
 from dahjax.limits import MAX_TRIALS, checked_seed, whole_number
+from dahjax.runtime.hosts import require_same_study, sum_over_hosts
+from dahjax.runtime.progress import progress_bar
 from dahjax.trials.engine.blocks import Program
 from dahjax.trials.engine.checkpoint import Checkpoint
-from dahjax.trials.hosts import require_same_study, sum_over_hosts
-from dahjax.trials.progress import progress_bar
 
 # Hosts exchange tallies, and a checkpoint can be written, between rounds of about this many seconds.
 _ROUND_SECONDS = 1.0

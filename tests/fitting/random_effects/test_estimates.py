@@ -8,7 +8,7 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_hess
 
 import dahjax as dj
-from dahjax.fitting.random_effects import search
+from dahjax.fitting.random_effects import maximising as search
 from dahjax.fitting.random_effects.variances import components_of
 from tests.fitting.random_effects.clustered import BY_HOSPITAL, WINDOW, clustered_pilot
 

@@ -6,11 +6,11 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import dahjax as dj
-from dahjax.fitting.design import ranked_labels
 from dahjax.fitting.fit import Cohort
-from dahjax.fitting.random_effects.block import marginal_of, transform_of
 from dahjax.fitting.random_effects.quadrature import gauss_hermite
-from dahjax.fitting.random_effects.terms import Terms
+from dahjax.fitting.random_effects.random_terms import Terms
+from dahjax.fitting.random_effects.shared_integral import marginal_of, transform_of
+from dahjax.formulas.matrices import ranked_labels
 from tests.fitting.random_effects.clustered import WINDOW, clustered_pilot
 
 COUNTS = np.array([1.0, 2, 0, 1, 3])

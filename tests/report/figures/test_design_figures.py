@@ -10,7 +10,7 @@ from scipy import stats
 import dahjax as dj
 from dahjax.report.figures import canvas
 from dahjax.report.figures.shapes import round_sizes
-from dahjax.trials.uncertainty_result import SizeUncertainty, rule_row
+from dahjax.uncertainty.size_interval import SizeUncertainty, rule_row
 from tests.report.figures.drawn import assert_fits, boxes, texts
 from tests.scenario import CONTROL, EXPECTED, TREATED
 

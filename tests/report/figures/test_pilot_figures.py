@@ -5,7 +5,7 @@ import pytest
 import dahjax as dj
 from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import svg_text
-from dahjax.report.figures.outcomes import CARE_COLOUR, DEATH_COLOUR, STAY_COLOUR
+from dahjax.report.figures.days import CARE_COLOUR, DEATH_COLOUR, STAY_COLOUR
 from tests.checks.pilots import ENDPOINT, comparison, heavily_censored, pilot_fit, simulated_pilot
 from tests.report.figures.drawn import assert_fits, boxes, texts
 from tests.scenario import CONTROL

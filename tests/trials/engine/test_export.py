@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import dahjax as dj
+from dahjax.effects.solver import solve
+from dahjax.models.batching import in_float64
 from dahjax.trials import simulation
-from dahjax.trials.arms import in_float64
-from dahjax.trials.calibration import solve
 from tests.scenario import CONTROL, TREATED
 
 

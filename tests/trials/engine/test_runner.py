@@ -15,7 +15,7 @@ ARMS = Pmf(0.5, 0.3, 0.2), Pmf(0.48, 0.3, 0.22)
 SIZES = [20, 200, 20_000]
 PROGRAM = f"""
 import os, sys, jax, dahjax as dj
-from dahjax.trials.hosts import join_hosts
+from dahjax.runtime.hosts import join_hosts
 from tests.monte_carlo import Pmf
 if "DAHJAX_PROCESSES" in os.environ:
     join_hosts()

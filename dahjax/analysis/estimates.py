@@ -1,0 +1,126 @@
+"""What a finished trial reports beside each test's p-value: the estimate and its interval."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import bdtr, ndtri, stdtr, stdtrit
+
+from dahjax.analysis.histogram import Histogram, Settings
+from dahjax.analysis.proportional_odds import log_odds_ratio
+from dahjax.analysis.unequal_variances import (
+    Contrast,
+    mean_difference,
+    net_benefit,
+    null_net_benefit,
+)
+
+Row = dict[str, Any]
+
+_mean_difference = jax.jit(mean_difference, static_argnames="settings")
+_net_benefit = jax.jit(net_benefit)
+_log_odds_ratio = jax.jit(log_odds_ratio)
+
+
+def _days(arm: Histogram, settings: Settings) -> np.ndarray:
+    return np.maximum(np.arange(arm.cumulative.size) - settings.death_worst, 0)
+
+
+def _t_interval(contrast: Contrast, level: float) -> np.ndarray:
+    """The estimate and the two ends of its interval."""
+    estimate, variance, df = map(float, contrast)
+    half = stdtrit(df, (1 + level) / 2) * variance**0.5 if variance else np.nan
+    return np.array([estimate, estimate - half, estimate + half])
+
+
+def _t_p_value(contrast: Contrast, null: float, alternative: str) -> float:
+    """From the t distribution itself, as one trial has no need of the simulations' faster series."""
+    estimate, variance, df = map(float, contrast)
+    if not variance:
+        return 1.0
+    t = (estimate - null) / variance**0.5
+    if alternative == "two-sided":
+        return 2 * stdtr(df, -abs(t))
+    return stdtr(df, -t if alternative == "greater" else t)
+
+
+def _reported(measure: str, values: Any) -> Row:
+    return {"measure": measure, **dict(zip(("estimate", "lower", "upper"), values, strict=True))}
+
+
+def _welch(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    contrast = _mean_difference(control, treated, settings)
+    means = {
+        name: np.average(_days(arm, settings), weights=np.diff(arm.cumulative, prepend=0))
+        for name, arm in (("control", control), ("treated", treated))
+    }
+    p_value = _t_p_value(contrast, settings.null_effect or 0.0, settings.alternative)
+    return {**_reported("mean_difference", _t_interval(contrast, level)), **means, "p_value": p_value}
+
+
+def _as_win_odds(net_benefit: Contrast, level: float) -> Row:
+    benefit = _t_interval(net_benefit, level).clip(-1, 1)
+    with np.errstate(divide="ignore"):
+        return _reported("win_odds", (1 + benefit) / (1 - benefit))
+
+
+def _win_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    return _as_win_odds(_net_benefit(control, treated), level)
+
+
+def _stratified_win_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    """From the strata's win probabilities, averaged with the weights of van Elteren's test."""
+    sizes = np.array([control.total, treated.total])
+    weights = sizes.prod(axis=0) / (sizes.sum(axis=0) + 1)
+    if not weights.any():
+        return {}
+    weights /= weights.sum()
+    benefits, variances, dfs = map(np.asarray, _net_benefit(control, treated))
+    terms = weights**2 * variances
+    lone = (sizes.min(axis=0) == 1).any()
+    variance = 0.0 if lone else terms.sum()
+    df = variance**2 / np.sum(terms**2 / dfs) if variance else 1.0
+    row = _as_win_odds(Contrast(*np.array([weights @ benefits, variance, df])), level)
+    return row | {"note": "A stratum has one patient in an arm, so there is no interval." * int(lone)}
+
+
+def _brunner_munzel(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    p_value = _t_p_value(_net_benefit(control, treated), null_net_benefit(settings), settings.alternative)
+    return {**_win_odds(control, treated, settings, level), "p_value": p_value}
+
+
+def _proportional_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    estimate, variance = map(float, _log_odds_ratio(control, treated))
+    half = ndtri((1 + level) / 2) * variance**0.5 if variance else np.nan
+    row = _reported("odds_ratio", np.exp([estimate, estimate - half, estimate + half]))
+    if np.isinf(estimate):
+        row["note"] = "One arm never does better than the other, so the p-value is the score test's."
+    return row
+
+
+def _median_and_interval(arm: Histogram, settings: Settings, level: float) -> np.ndarray:
+    """The lower median, and the order statistics that cover it with at least this chance."""
+    cumulative = np.asarray(arm.cumulative)
+    n = int(cumulative[-1])
+    rank = np.count_nonzero(bdtr(np.arange(n // 2), n, 0.5) <= (1 - level) / 2)
+    # Too few patients bound nothing, and rank 0 and rank n + 1 then give the ends of the window.
+    categories = np.searchsorted(cumulative, np.array([n / 2, rank, n + 1 - rank]))
+    return _days(arm, settings).take(categories, mode="clip")
+
+
+def _median(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    # The arms are independent, so both intervals cover with chance `level`, whatever the ties.
+    first, second = (_median_and_interval(arm, settings, level**0.5) for arm in (control, treated))
+    difference = second - first[[0, 2, 1]]
+    return {**_reported("median_difference", difference), "control": first[0], "treated": second[0]}
+
+
+ESTIMATES: dict[str, Callable[[Histogram, Histogram, Settings, float], Row]] = {
+    "mann_whitney": _win_odds,
+    "welch": _welch,
+    "brunner_munzel": _brunner_munzel,
+    "proportional_odds": _proportional_odds,
+    "median": _median,
+    "van_elteren": _stratified_win_odds,
+}

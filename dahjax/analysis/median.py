@@ -1,0 +1,20 @@
+"""Mood's test of medians on histograms."""
+
+import jax
+import jax.numpy as jnp
+
+from dahjax.analysis.deviates import standardised
+from dahjax.analysis.histogram import Histogram, Settings
+
+
+def median_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:
+    """Pearson's test of the shares above the pooled median, with no continuity correction."""
+    pooled = control.pooled_with(treated)
+    from_median_up = 2 * pooled.cumulative >= pooled.total[..., None]
+    control_low, treated_low = (
+        jnp.min(jnp.where(from_median_up, arm.cumulative, jnp.inf), axis=-1) for arm in (control, treated)
+    )
+    low = control_low + treated_low
+    difference = control_low * treated.total - treated_low * control.total
+    variance = control.total * treated.total * low * ((pooled.total - low) / jnp.maximum(pooled.total, 1))
+    return standardised(difference, variance)

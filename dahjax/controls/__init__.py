@@ -1,0 +1,1 @@
+"""What is the control arm, with no fit of a pilot?"""

@@ -1,0 +1,1 @@
+"""What do the cells mean? Headers, names, numbers, dates and deaths as people write them."""

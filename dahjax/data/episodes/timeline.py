@@ -1,0 +1,187 @@
+"""Every patient's episodes, death and last contact as study days, checked against each other."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dahjax.data.cells.column_names import check_identifiers, chosen_rows, complete_rows
+from dahjax.data.cells.deaths import deaths
+from dahjax.data.cells.times import STUDY_DAYS, Times, study_days
+from dahjax.data.cells.values import numbers
+from dahjax.data.episodes.records import Request, Table, away_from_home, owners
+from dahjax.data.findings import counted, named_rows
+
+_CORRECT = "Correct one of the two."
+# This many records do not share an oddity by chance.
+_MANY = 30
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The chosen patients, and their episodes away. A day that never comes is infinite."""
+
+    patients: pd.DataFrame
+    complete: np.ndarray
+    death: np.ndarray
+    last_contact: np.ndarray
+    episode_rows: pd.Index
+    patient: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+
+
+def timeline(episodes: Table, patients: Table) -> Timeline:
+    """The two tables on one scale. Their findings hold any faults, which the caller must raise."""
+    request = patients.request
+    chosen = chosen_rows(patients.frame, request.where, patients.roles, patients.findings)
+    check_identifiers(patients["id"], patients.findings)
+    owner = owners(episodes, patients)
+    away = away_from_home(episodes, patients, np.where(chosen[owner], owner, -1))
+    # A row with an id and nothing else is how some exports say "no episode".
+    away &= episodes.frame.drop(columns=episodes.roles["id"]).notna().any(axis=1).to_numpy()
+    patient = (np.cumsum(chosen) - 1)[owner[away]]
+    stays, events = episodes.times(away), patients.times(chosen)
+    frame = patients.frame[chosen]
+
+    index, scale, gaps = _index_days(patients, chosen, events, stays["start"], patient)
+    days = {role: study_days(events[role], index, scale) for role in events if role != "index_date"}
+    for role in days:
+        events[role].fault(days[role] < 0, "is before day 0", _CORRECT)
+    never = np.full(len(frame), np.nan)
+    death = (
+        _death_days(patients, chosen, events, days, gaps) if "died" in patients else days.get("death_date")
+    )
+    death = never if death is None else death
+    start, end = (study_days(stays[role], index[patient], scale) for role in ("start", "end"))
+    _check_codings(patients, stays, start, death)
+    _check_episodes(stays["start"], stays["end"], start, end, death[patient], request.window)
+
+    # A death scores 0 whatever the stays were, unless a missing one may have been day 0.
+    excused = (death <= request.window) & (request.death_rule == "zero") & (request.day_zero == "index_date")
+    undated = pd.Series(
+        stays["start"].empty & ~excused[patient] & ~(end < 0), index=stays["start"].cells.index
+    )
+    complete = complete_rows(frame, gaps, request.drop_incomplete, patients.findings)
+    complete[patient[_undated(undated, episodes)]] = False
+    if (
+        "last_contact" in events
+        and (blank := events["last_contact"].empty & np.isnan(death) & complete).any()
+    ):
+        name = events["last_contact"].cells.name
+        patients.findings.note(f"Took {counted(blank.sum(), 'patient')} with no {name} as fully followed up.")
+    return Timeline(
+        frame,
+        complete,
+        np.nan_to_num(death, nan=np.inf),
+        np.nan_to_num(days.get("last_contact", never), nan=np.inf),
+        stays["start"].cells.index,
+        patient,
+        np.nan_to_num(start, nan=np.inf),
+        np.nan_to_num(end, nan=np.inf),
+    )
+
+
+def _index_days(
+    patients: Table, chosen: np.ndarray, events: dict[str, Times], start: Times, patient: np.ndarray
+) -> tuple[np.ndarray, str | None, dict[str, pd.Series]]:
+    """Each patient's day 0, its scale, and the gaps that leave a patient without an outcome."""
+    ids, findings = patients["id"][chosen], patients.findings
+    gaps = {str(ids.name): ids.isna()}
+    if patients.request.day_zero == "first_admission":
+        findings.routine("Day 0 is the date of each patient's first admission.")
+        index = np.full(len(ids), np.nan)
+        np.fmin.at(index, patient, start.days)
+        gaps["first admission"] = pd.Series(np.bincount(patient, minlength=len(ids)) == 0)
+        return index, start.scale, gaps
+    if "index_date" in events:
+        given = events["index_date"]
+        return given.days, given.scale, gaps | {str(given.cells.name): given.cells.isna()}
+    if any(times.scale not in (STUDY_DAYS, None) for times in (start, *events.values())):
+        patients.require("index_date", ', or set day_zero to "first_admission"')
+        return np.full(len(ids), np.nan), None, gaps
+    return np.zeros(len(ids)), STUDY_DAYS, gaps
+
+
+def _death_days(
+    patients: Table,
+    chosen: np.ndarray,
+    events: dict[str, Times],
+    days: dict[str, np.ndarray],
+    gaps: dict[str, pd.Series],
+) -> np.ndarray | None:
+    """The days of death, where a `died` column must agree with them. Adds the undated deaths to `gaps`."""
+    request: Request = patients.request
+    cells = patients["died"][chosen]
+    died = deaths(patients["died"], chosen, request.death_value, request.alive_value, patients.findings)
+    if request.no_deaths:
+        patients.findings.fault_rows(cells, died == 1, "no_deaths is set, but a patient died", _CORRECT)
+        return None
+    role = "death_date" if "death_date" in events else "last_contact"
+    gaps[f"{events[role].cells.name} for a death"] = (died == 1) & events[role].empty
+    if role == "last_contact":
+        gaps[str(cells.name)] = cells.isna()
+        return np.where(died == 1, days[role], np.nan)
+    wrong = (died == 0).to_numpy() & (days[role] <= request.window)
+    events[role].fault(wrong, f"is within the window, though {cells.name} says alive,", _CORRECT)
+    return days[role]
+
+
+def _check_codings(patients: Table, stays: dict[str, Times], start: np.ndarray, death: np.ndarray) -> None:
+    """Name the numbers that would pass for study days, but probably mean something else."""
+    starts, ends = stays["start"], stays["end"]
+    if ends.scale == STUDY_DAYS and starts.scale not in (STUDY_DAYS, None):
+        ends.findings.fault(
+            f"{ends.cells.name} holds small numbers, which may be lengths of stay or study days, "
+            f"and {starts.cells.name} holds dates. Give the date on which each episode ended."
+        )
+    most = max(_MANY, len(death) / 2)
+    if (death == 0).sum() >= most:
+        patients.findings.fault(
+            "Most patients are recorded as dying on day 0. Give the day of death, or nothing for a survivor."
+        )
+    if (
+        starts.scale == STUDY_DAYS
+        and "index_date" not in patients
+        and (start == 1).sum() >= most
+        and not (start == 0).any()
+    ):
+        starts.findings.fault(
+            f"{starts.cells.name} is often 1 and never 0, so the study days may count from 1. "
+            "Give the patients an index_date column that holds 1 if they do, or 0 if they do not."
+        )
+
+
+def _check_episodes(
+    starts: Times, ends: Times, start: np.ndarray, end: np.ndarray, death: np.ndarray, window: int
+) -> None:
+    findings = starts.findings
+    backwards = end < start
+    if starts.scale == ends.scale == STUDY_DAYS:  # rounding must not hide it
+        backwards |= (numbers(ends.cells) < numbers(starts.cells)).to_numpy()
+    elif starts.scale == ends.scale:  # a discharge without a time may be at any hour of its day
+        backwards |= np.where(ends.days % 1 == 0, ends.days + 1 <= starts.days, ends.days < starts.days)
+    ends.fault(backwards, f"is before {starts.cells.name}", _CORRECT)
+    starts.fault(start > death, "is after the patient's death", _CORRECT)
+    if len(start) >= _MANY and ((start > window) | (end < 0)).all():
+        findings.fault("No episode falls within its patient's window. Check day 0 and the dates' columns.")
+    for rows, cells, what in [
+        ((end > death) & (death <= window), ends.cells, "recorded as ending after the death, at the death"),
+        (ends.empty & (start < window) & ~(death <= window), ends.cells, "with no end, at the window's end"),
+    ]:
+        if rows.any():
+            place = f"{named_rows(cells[rows])} of {findings.source}"
+            findings.note(f"Closed {counted(rows.sum(), 'episode')} {what}: {place}.")
+
+
+def _undated(undated: pd.Series, episodes: Table) -> np.ndarray:
+    """Which episodes have no start, and so leave their patients without an outcome."""
+    name, findings = episodes.roles["start"], episodes.findings
+    places = pd.Series(np.nan, index=undated.index)
+    if not episodes.request.drop_incomplete:
+        remedy = "Fill it in, or set drop_incomplete to leave those patients out."
+        findings.fault_rows(places, undated, f"{name} is missing", remedy)
+    elif undated.any():
+        rows = named_rows(places[undated.to_numpy()])
+        findings.note(f"Left out the patients with no {name} in {rows} of {findings.source}.")
+    return undated.to_numpy()

@@ -1,0 +1,118 @@
+"""The one way in for a table, whether it is a file of any format or a DataFrame."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from dahjax.data.cells.column_names import column_roles
+from dahjax.data.cells.column_types import typed_table, without_missing_codes, without_missing_words
+from dahjax.data.cells.table_layout import table_in
+from dahjax.data.files.delimited import read_delimited
+from dahjax.data.files.typed_formats import TYPED_FORMATS, read_sheet, read_typed
+from dahjax.data.findings import Findings, listed
+from dahjax.errors import InputError
+from dahjax.limits import MAX_ROWS
+
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+_MAX_BYTES = 4 * 2**30
+_NOT_READ = (".ods", ".xlsb", ".numbers", ".rds", ".rda", ".rdata", ".json", ".pdf", ".docx", ".zip", ".gz")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What a user may have to say about how a file is written."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    missing_values: Any = None
+
+
+def read_table(
+    path: Source,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    missing_values: Any = None,
+) -> pd.DataFrame:
+    """A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, indexed by its own row numbers.
+
+    The options are those of `read_pilot`. `attrs["notes"]` says what was skipped or assumed.
+    """
+    findings = Findings(source_name(path))
+    table, _ = table_with_roles(path, Dialect(sheet, encoding, separator, decimal, missing_values), findings)
+    findings.raise_faults()
+    table.attrs = {"notes": findings.notes}
+    return table
+
+
+def source_name(source: Source, otherwise: str = "") -> str:
+    if isinstance(source, pd.DataFrame):
+        return otherwise
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"The data are a {type(source).__name__}. Give a file's path or a DataFrame.")
+    return Path(source).name
+
+
+def table_with_roles(
+    source: Source,
+    dialect: Dialect,
+    findings: Findings,
+    roles: Collection[str] = ("id",),
+    mapping: Any = None,
+    option: str = "columns",
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The typed table, and which of its columns plays each of `roles`."""
+    table, separator = (
+        (source, None) if isinstance(source, pd.DataFrame) else _read(source, dialect, findings)
+    )
+    name = findings.source or "The table"
+    if len(table) > MAX_ROWS:
+        raise InputError(f"{name} has {len(table):,} rows. The limit is {MAX_ROWS:,}.")
+    if table.columns.has_duplicates:
+        twice = listed(table.columns[table.columns.duplicated()].unique())
+        raise InputError(f"{name} has more than one column named {twice}. Give each its own name.")
+    for note in table.attrs.get("notes", ()):
+        findings.note(note)
+    found = column_roles(table, roles, mapping, option)
+    identifiers = [found["id"]] if "id" in found else []
+    table = without_missing_codes(without_missing_words(table), dialect.missing_values, identifiers, findings)
+    return typed_table(
+        table, findings, identifiers=identifiers, decimal=dialect.decimal, separator=separator
+    ), found
+
+
+def _read(
+    source: str | os.PathLike[str], dialect: Dialect, findings: Findings
+) -> tuple[pd.DataFrame, str | None]:
+    path = Path(source).expanduser()
+    suffix = path.suffix.lower()
+    try:
+        if not path.is_file():
+            raise InputError(f"There is no file at {path}. Check the path.")
+        if path.stat().st_size > _MAX_BYTES:
+            raise InputError(
+                f"{path.name} is above the limit of 4 GB. Export only the columns that you need."
+            )
+        if suffix in _NOT_READ:
+            raise InputError(f"dahjax does not read {suffix} files. Save {path.name} as CSV or Excel.")
+        if suffix in TYPED_FORMATS:
+            return read_typed(path, dialect.encoding), None
+        with path.open("rb") as file:
+            is_workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+        if is_workbook:
+            return table_in(read_sheet(path, dialect.sheet, findings), findings), None
+        if dialect.sheet is not None:
+            raise InputError(f"sheet is set, but {path.name} is not an Excel workbook. Remove sheet.")
+        grid, lengths, separator = read_delimited(path, dialect.encoding, dialect.separator, findings)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+    return table_in(grid, findings, lengths), separator

@@ -1,0 +1,127 @@
+"""Refits of resampled pilots, on the program that the fit itself compiled."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from dahjax.fitting.fit import Cohort, in_threads
+from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.inference.fitted_values import fitted_pilot
+from dahjax.fitting.optimiser.newton import CONVERGED
+from dahjax.fitting.optimiser.scaled_regression import Problem, distinct_rows
+from dahjax.fitting.parts.part_fit import PartFit, pose
+from dahjax.fitting.parts.part_outcome import Outcome
+from dahjax.fitting.prediction.patient_models import patterns
+from dahjax.fitting.prediction.population import strata_of, with_fixed
+from dahjax.fitting.random_effects.cluster_bootstrap import ClusterRefitter, for_resampling, require_room
+from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
+from dahjax.models.base import Model
+
+_COUNTS_AT_ONCE = 2**21
+_REPLICATES_AT_ONCE = 250
+
+Tally = Callable[[np.ndarray, int], np.ndarray]
+"""From a code for each patient and the number of codes, to how often each resample holds each code."""
+
+
+def refit_bootstrap(
+    fit: Fit, *, replicates: int, seed: int = 0, fixed: Mapping[str, Any] | None = None, by: str | None = None
+) -> tuple[Model, np.ndarray]:
+    """`fit.model(**fixed)`, or `fit.strata(by, **fixed)`, for resamples of the pilot, and which converged.
+
+    Every leaf of the model has a leading axis of replicates, for `vmap`. With random effects, whole clusters
+    are resampled.
+    """
+    replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
+    seed, pilot, assembly, fixed = checked_seed(seed), fitted_pilot(fit), fit._usable(), fixed or {}
+    clusters = None
+    if assembly.clustering:
+        clustering = for_resampling(assembly.clustering, [by, *fixed])
+        assembly = replace(assembly, clustering=clustering)
+        fit = replace(fit, _assembly=assembly)
+        clusters = ClusterRefitter(clustering, fit.parts, Cohort(pilot, fit.window, fit.min_stay).outcome)
+    template = fit.model(**fixed) if by is None else fit.strata(by, **fixed)
+    columns = list(dict.fromkeys(assembly.covariates + ([] if by is None else [by])))
+    distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed, fit._columns), columns)
+    if clusters:
+        require_room(replicates, template)
+    plain = [part for part in fit.parts.values() if not part._n_variances]
+    refitters = {part.name: _Refitter(fit, part) for part in plain}
+    step = int(np.clip(_COUNTS_AT_ONCE // len(pilot), 1, _REPLICATES_AT_ONCE))
+
+    def refit(first: int) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray]:
+        random = np.random.default_rng([seed, first])
+        units = len(clusters.clustering.labels) if clusters else len(pilot)
+        drawn = random.integers(units, size=(min(step, replicates - first), units))
+        refits, tally = {}, partial(_tally, drawn)
+        if clusters:
+            times = tally(np.arange(units), units)
+            refits, tally = clusters.refit(times), partial(clusters.tally, times)
+        refits |= {name: refitter.refit(tally, len(drawn)) for name, refitter in refitters.items()}
+        return refits, tally(pattern_of_patient, len(distinct))
+
+    chunks = in_threads(refit, range(0, replicates, step))
+    refits, counts = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
+    estimates = {name: refits[name][0] for name in refits}
+    members = [np.arange(len(distinct))] if by is None else list(strata_of(distinct, by, fixed).values())
+    leaves = []
+    for rows in members:
+        table, nodes = assembly.over_effects(distinct.iloc[rows])
+        leaves += jax.tree.leaves(assembly.model(table, assembly.etas(table, estimates)))
+        if assembly.recorded:
+            # A stratum that a resample misses has no share, but its weights must still add up to 1.
+            weights = counts[:, rows] + ~counts[:, rows].any(axis=1, keepdims=True)
+            leaves.append(np.kron(weights / weights.sum(axis=1, keepdims=True), nodes[None]))
+    if by is not None:
+        sizes = np.stack([counts[:, rows].sum(axis=1) for rows in members], axis=1)
+        leaves.append(sizes / sizes.sum(axis=1, keepdims=True))
+    single, structure = jax.tree.flatten(template)
+    stacked = [
+        np.broadcast_to(leaf, (replicates, *np.shape(one))) for leaf, one in zip(leaves, single, strict=True)
+    ]
+    return jax.tree.unflatten(structure, stacked), np.all(
+        [converged for _, converged in refits.values()], axis=0
+    )
+
+
+def _tally(drawn: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
+    """How often each of `0..size − 1` occurs among the `codes` at each row of positions `drawn`."""
+    codes = codes[drawn]
+    flat = codes + size * np.arange(len(codes))[:, None]
+    return np.bincount(flat.ravel(), minlength=size * len(codes)).reshape(len(codes), size).astype(float)
+
+
+class _Refitter:
+    """A resample changes only the weights of a part's merged rows."""
+
+    def __init__(self, fit: Fit, part: PartFit) -> None:
+        self.problem: Problem | None = None
+        if not part._designs:
+            return
+        outcome = Outcome.of(part.name, fit._patients, fit.window, fit.min_stay)
+        self.problem = pose(outcome, part._response, part._designs)
+        # Patients whom this part does not see are counted in one more row, which is then dropped.
+        self.row_of_patient = np.full(len(fit._patients), len(self.problem.y))
+        self.row_of_patient[outcome.rows] = self.problem.row_of_patient
+        one_each = np.unique(self.problem.row_of_patient, return_index=True)[1]
+        etas = part._etas([outcome.matrix(design)[one_each] for design in part._designs.values()])
+        self.starts = [self.problem.start_near(list(etas.values())), *self.problem.default_starts()]
+
+    def refit(self, tally: Tally, resamples: int) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates for each resample, and whether they converged."""
+        if self.problem is None:
+            return np.empty((resamples, 0)), np.ones(resamples, bool)
+        weights = tally(self.row_of_patient, len(self.problem.y) + 1)
+        first, inverse = distinct_rows(weights)
+        weights = weights[first, :-1]
+        points, failed = np.zeros((len(first), len(self.problem.owner))), np.ones(len(first), bool)
+        for start in self.starts:
+            if failed.any():
+                result = self.problem.minimise(np.tile(start, (failed.sum(), 1)), weights[failed])
+                points[failed] = result.point
+                failed[failed] = result.status != CONVERGED
+        return (points @ self.problem.transform.T)[inverse], ~failed[inverse]

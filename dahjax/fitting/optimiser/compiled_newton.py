@@ -1,0 +1,159 @@
+"""The one compiled program behind every fit: Newton's method on a regression of padded, fixed shape.
+
+A log-likelihood is elementwise in a few linear predictors, so its first and second derivatives in those give
+the exact gradient and Hessian of any number of coefficients. Rows, coefficients and problems are padded to a
+few sizes and loops stop at the true counts, so padding costs no arithmetic and formulas cause no compiling.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from dahjax.fitting.optimiser.newton import Minimum, minimise
+from dahjax.runtime.compiling import as_one_kernel, compile_quickly, default_device, runs_on_cpu
+from dahjax.runtime.traces import lower
+
+BATCH = 16
+_BLOCKS = 32
+_LARGEST_BLOCK = 256
+
+
+class Kernel(Protocol):
+    """A hashable log-likelihood of each row. `variant` chooses among its forms at run time."""
+
+    def __call__(self, etas: Array, y: Array, limit: Array, variant: Array) -> Array: ...
+
+
+class Regression(NamedTuple):
+    """Rows in blocks. `owner[k, p]` is 1 if coefficient p belongs to linear predictor k."""
+
+    basis: ArrayLike  # (blocks, rows, coefficients)
+    y: ArrayLike  # (blocks, rows)
+    limit: ArrayLike  # (blocks, rows)
+    owner: ArrayLike  # (predictors, coefficients)
+    blocks: ArrayLike  # How many hold data.
+    variant: ArrayLike
+
+
+for _record in (Regression, Minimum):
+    jax.export.register_namedtuple_serialization(_record, serialized_name=f"dahjax.{_record.__name__}")
+
+
+def padded_shape(rows: int, coefficients: int) -> tuple[int, int, int]:
+    """Blocks, rows in a block and coefficients of the smallest program that holds a regression."""
+    capacity, width = 1024, 32
+    while capacity < rows:
+        capacity *= 8 if capacity < 2**16 else 2
+    while width < coefficients:
+        width *= 2
+    block = min(capacity // _BLOCKS, _LARGEST_BLOCK)
+    return capacity // block, block, width
+
+
+def row_derivatives(
+    kernel: Kernel, etas: Array, y: Array, limit: Array, variant: Array
+) -> tuple[Array, Array, Array]:
+    """Each row's log-likelihood, and its slope and curvature in the linear predictors."""
+
+    def first(shift: Array) -> tuple[Array, tuple[Array, Array]]:
+        def rows(shift: Array) -> tuple[Array, Array]:
+            values = kernel(etas + shift[:, None], y, limit, variant)
+            return values, values
+
+        slope, values = jax.jacfwd(rows, has_aux=True)(shift)
+        return slope, (values, slope)
+
+    curvature, (values, slope) = jax.jacfwd(first, has_aux=True)(jnp.zeros(len(etas), etas.dtype))
+    return values, slope, curvature
+
+
+def _row_by_row(
+    kernel: Kernel, etas: Array, y: Array, limit: Array, variant: Array
+) -> tuple[Array, Array, Array]:
+    """The same in scalar code, where each row's recurrence stops at its own day."""
+    rows = (etas.T[:, :, None], y[:, None], limit[:, None])
+    results = jax.lax.map(lambda row: row_derivatives(kernel, row[0], row[1], row[2], variant), rows)
+    return jax.tree.map(lambda result: result[:, 0], results)
+
+
+def derivatives_for(kernel: Kernel, on_cpu: bool) -> Callable[..., tuple[Array, Array, Array]]:
+    """`row_derivatives` of `kernel`, in the form that suits the device."""
+    return as_one_kernel(partial(_row_by_row, kernel)) if on_cpu else partial(row_derivatives, kernel)
+
+
+def _derivatives(
+    of_rows: Callable[..., tuple[Array, Array, Array]], data: Regression, weights: Array, point: Array
+) -> tuple[Array, Array, Array]:
+    """The negative log-likelihood, its gradient and its Hessian."""
+    basis, y, limit, owner, blocks, variant = map(jnp.asarray, data)
+
+    def add_block(block: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns, weight = owner[:, None, :] * basis[block][None], weights[block]
+        # A row that a resample left out becomes padding, which is quick and always finite.
+        days, last = jnp.where(weight > 0, y[block], 0), jnp.where(weight > 0, limit[block], 1)
+        values, slope, curvature = of_rows(columns @ point, days, last, variant)
+        weighted = jnp.einsum("rkl,lp->krp", weight[:, None, None] * curvature, owner) * basis[block][None]
+        return (
+            totals[0] - weight @ values,
+            totals[1] - jnp.einsum("rk,krp->p", weight[:, None] * slope, columns),
+            totals[2] - jnp.einsum("krp,krq->pq", columns, weighted),
+        )
+
+    # Padded coefficients get unit curvature and no slope, so they stay at zero.
+    start = (jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.diag(1 - owner.sum(axis=0)))
+    return jax.lax.fori_loop(0, blocks, add_block, start)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def fit_batch(
+    kernel: Kernel, on_cpu: bool, data: Regression, weights: Array, starts: Array, count: Array
+) -> Minimum:
+    """Fit the first `count` pairs of row weights and starting point.
+
+    They run in turn: under `vmap` all would wait for the slowest, which is often ten times the median.
+    """
+    of_rows = derivatives_for(kernel, on_cpu)
+
+    def fit_one(member: Array, results: Minimum) -> Minimum:
+        result = minimise(partial(_derivatives, of_rows, data, weights[member]), starts[member])
+        return jax.tree.map(lambda every, one: every.at[member].set(one), results, result)
+
+    batch, width = starts.shape
+    counters = jnp.zeros(batch, jnp.int32)
+    values, hessians = jnp.zeros(batch, starts.dtype), jnp.zeros((batch, width, width), starts.dtype)
+    return jax.lax.fori_loop(0, count, fit_one, Minimum(starts, values, hessians, counters, counters))
+
+
+_compiling: dict[tuple, threading.Lock] = {}
+_compiled: dict[tuple, jax.stages.Compiled] = {}
+
+
+def call_compiled(program: Any, kernel: Kernel, *arguments: Any) -> Any:
+    """`program(kernel, on_cpu, *arguments)` in float64, compiled once for each kernel, shape and device."""
+    key = (program, kernel, *map(np.shape, jax.tree.leaves(arguments)), default_device())
+    with jax.enable_x64():
+        # A second thread that needs the same program waits for it and does not compile its own.
+        with _compiling.setdefault(key, threading.Lock()):
+            if key not in _compiled:
+                _compiled[key] = compile_quickly(lower(program, kernel, runs_on_cpu(), *arguments))
+        return _compiled[key](*arguments)
+
+
+def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarray) -> Minimum:
+    """`fit_batch` on up to BATCH unpadded rows of `weights` and `starts`, with unpadded NumPy results."""
+    blocks, block, width = np.shape(data.basis)
+    count, used = starts.shape
+    padded_weights, padded_starts = np.zeros((BATCH, blocks * block)), np.zeros((BATCH, width))
+    padded_weights[:count, : weights.shape[1]] = weights
+    padded_starts[:count, :used] = starts
+    arguments = (data, padded_weights.reshape(BATCH, blocks, block), padded_starts, np.int32(count))
+    results = call_compiled(fit_batch, kernel, *arguments)
+    point, value, hessian, status, iterations = (np.asarray(each)[:count] for each in results)
+    return Minimum(point[:, :used], value, hessian[:, :used, :used], status, iterations)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""What do the estimates say of a patient, a population or a treatment?"""

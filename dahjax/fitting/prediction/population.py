@@ -1,0 +1,91 @@
+"""The patients whom a fitted model averages over, and their exact pmfs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from dahjax.errors import InputError, suggest
+from dahjax.fitting.parts.part_outcome import LINK_COLUMNS, OUTCOME_COLUMNS
+from dahjax.fitting.prediction.patient_models import Assembly, patterns
+from dahjax.formulas.matrices import label_of, ranked_labels, require_columns
+from dahjax.models.base import Model
+from dahjax.models.batching import in_float64
+from dahjax.models.mixture import Mixture
+
+_PATIENTS_AT_ONCE = 4096
+_MAX_STRATA = 500
+
+
+def with_fixed(table: pd.DataFrame, fixed: Mapping[str, Any], known: Sequence[str]) -> pd.DataFrame:
+    """`table` with each of the `fixed` covariates, which must be `known`, the same for everyone."""
+    table = table.copy(deep=False)
+    for name, value in fixed.items():
+        require_covariate(name, known)
+        if not pd.api.types.is_scalar(value) or pd.isna(value):
+            raise InputError(f"{name} is fixed at {value!r}. Give one number or label.")
+        table[name] = value
+    return table
+
+
+def require_covariate(name: str, known: Sequence[str]) -> None:
+    covariates = [column for column in known if column not in OUTCOME_COLUMNS + LINK_COLUMNS]
+    if name not in covariates:
+        remedy = suggest(name, covariates) if covariates else "It has none."
+        raise InputError(f"{name!r} is not a covariate of the pilot. {remedy}")
+
+
+def checked_patients(table: Any, columns: Sequence[str]) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame) or not len(table):
+        raise InputError("The patients must be a DataFrame with at least one row, and a column a covariate.")
+    require_columns(table, columns)
+    return table
+
+
+def average_model(assembly: Assembly, table: pd.DataFrame) -> Model:
+    """The model of a patient drawn at random from `table`."""
+    distinct, inverse = patterns(table, assembly.inputs(table))
+    members, weights = assembly.over_effects(distinct)
+    components, shares = assembly.model(members), np.bincount(inverse) / len(table)
+    return Mixture(components, np.outer(shares, weights).ravel()) if assembly.recorded else components
+
+
+def strata_of(table: pd.DataFrame, by: str, fixed: Mapping[str, Any]) -> dict[Any, np.ndarray]:
+    """The positions of the patients who have each value of `by`."""
+    if by in fixed:
+        raise InputError(f"{by} is fixed at one value, so it cannot also define strata. Choose one.")
+    if by not in table:
+        raise InputError(
+            f"A saved fit keeps only its formulas' covariates, and not {by}. Fit the pilot again."
+        )
+    require_columns(table, [by])
+    positions, labels = ranked_labels(table[by])
+    if len(labels) > _MAX_STRATA:
+        raise InputError(
+            f"{by} has {len(labels):,} values, above the limit of {_MAX_STRATA} strata. Group them."
+        )
+    return {label_of(label): np.flatnonzero(positions == rank) for rank, label in enumerate(labels)}
+
+
+def equal_chunks(rows: int, size: int) -> Iterator[np.ndarray]:
+    """Positions in chunks of one size, so that one program serves all. The last repeats the final row."""
+    return (np.minimum(np.arange(first, first + size), rows - 1) for first in range(0, rows, size))
+
+
+def pmfs_of(assembly: Assembly, table: pd.DataFrame) -> np.ndarray:
+    """(rows of `table`, window + 1): each patient's pmf."""
+    distinct, inverse = patterns(table, assembly.inputs(table))
+    pmfs = np.empty((len(distinct), assembly.window + 1))
+    nodes = len(assembly.over_effects(distinct.iloc[:1])[1])
+    with jax.enable_x64():
+        for chunk in equal_chunks(len(distinct), min(len(distinct), max(_PATIENTS_AT_ONCE // nodes, 1))):
+            members, weights = assembly.over_effects(distinct.iloc[chunk], together=False)
+            found = np.asarray(in_float64(assembly.model(members)).pmf())
+            pmfs[chunk] = weights @ found.reshape(-1, nodes, pmfs.shape[1])
+    return pmfs[inverse]
+
+
+def quantiles_of(pmfs: np.ndarray, level: float) -> np.ndarray:
+    return np.argmax(np.cumsum(pmfs, axis=-1) >= level - 1e-12, axis=-1)

@@ -1,0 +1,83 @@
+"""Refits to resampled clusters. Patients in a cluster are dependent, so they are drawn together."""
+
+from collections.abc import Callable, Container, Mapping
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from dahjax.errors import InputError
+from dahjax.fitting.optimiser.newton import CONVERGED
+from dahjax.fitting.parts.part_fit import PartFit
+from dahjax.fitting.parts.part_outcome import Outcome
+from dahjax.fitting.random_effects.clustering import FACTOR, Clustering
+from dahjax.fitting.random_effects.marginal import stretches
+from dahjax.fitting.random_effects.maximising import descend, rule_of
+from dahjax.fitting.random_effects.random_terms import Terms
+from dahjax.fitting.random_effects.shared_integral import marginal_of, off_zero, transform_of
+from dahjax.models.base import Model
+
+_FEWEST_NODES = 4
+_MOST_VALUES = 2**27
+
+
+def for_resampling(clustering: Clustering, named: Container[str | None]) -> Clustering:
+    """With nodes along every axis, since a variance of zero in the pilot need not be zero in a resample."""
+    if clustering.group in named:
+        raise InputError(
+            f"The bootstrap resamples whole clusters, so it cannot follow a particular {clustering.group}. "
+            f"Use the model that averages over {clustering.group}: neither fix it nor stratify by it."
+        )
+    return replace(clustering, pmf_orders=tuple(max(each, _FEWEST_NODES) for each in clustering.pmf_orders))
+
+
+def require_room(replicates: int, model: Model) -> None:
+    most = _MOST_VALUES // sum(map(np.size, jax.tree.leaves(model)))
+    if replicates > most:
+        raise InputError(
+            f"{replicates:,} replicates of this model with random effects would not fit in memory. Give at "
+            f"most {most:,}, or use fewer random effects or covariates."
+        )
+
+
+class ClusterRefitter:
+    """A resample changes only how often each cluster is counted."""
+
+    def __init__(
+        self, clustering: Clustering, parts: Mapping[str, PartFit], outcome_of: Callable[[str], Outcome]
+    ) -> None:
+        self.clustering = clustering
+        outcomes = list(map(outcome_of, clustering.designs))
+        self.cluster = clustering.numbers(outcomes[0].pilot)
+        terms = [Terms.of(outcome, parts[outcome.part], self.cluster) for outcome in outcomes]
+        self.blocks = [terms] if clustering.correlated else [[each] for each in terms]
+
+    def tally(self, counts: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
+        """How often the patients with each of `size` codes are drawn, for each row of clusters' `counts`."""
+        from scipy.sparse import coo_array
+
+        return counts @ coo_array((np.ones(len(codes)), (self.cluster, codes)), (counts.shape[1], size))
+
+    def refit(self, counts: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The estimates by part, and the FACTOR, for each row of `counts`, each with whether it converged."""
+        clustering, refits = self.clustering, {}
+        factors = np.zeros((len(counts), *clustering.factor.shape))
+        effects = stretches([len(transform_of(terms)) for terms in self.blocks])
+        for terms, order, own in zip(self.blocks, clustering.fitting_orders, effects, strict=True):
+            transform = transform_of(terms)
+            factor = off_zero(np.linalg.solve(transform, clustering.factor[own, own]))
+            points, converged = [], np.zeros(len(counts), bool)
+            coefficients = np.concatenate([each.inside for each in terms])
+            for replicate, times in enumerate(counts):
+                marginal = marginal_of(terms, times, correlated=clustering.correlated)
+                start = marginal.point(coefficients, factor)
+                found = descend(marginal, rule_of(marginal, order), start, clustering.modes[:, own])
+                points.append(found.point)
+                factors[replicate, own, own] = transform @ marginal.factor(found.point)
+                converged[replicate] = found.status == CONVERGED
+            for each, stretch in zip(terms, marginal.coefficients, strict=True):
+                refits[each.outcome.part] = (
+                    np.array(points)[:, stretch] @ each.rows.problem.transform.T,
+                    converged,
+                )
+        return refits | {FACTOR: (factors, np.ones(len(counts), bool))}

@@ -1,0 +1,1 @@
+"""Which families and terms does the pilot support?"""

@@ -1,0 +1,1 @@
+"""How is a fit kept? Versioned JSON, which holds no patient's outcome."""

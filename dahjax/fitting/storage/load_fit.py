@@ -1,0 +1,205 @@
+"""Reading a saved fit. The file is data: its formulas pass the same check as a user's, and nothing is run."""
+
+import json
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationError
+
+from dahjax.distributions.families import family
+from dahjax.errors import InputError
+from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.optimiser.family_likelihoods import Days, Response
+from dahjax.fitting.optimiser.protocol_likelihood import PROTOCOL_FAMILIES, ProtocolStay
+from dahjax.fitting.parts.part_choice import DIVIDE_AND_CONQUER, comparator_part
+from dahjax.fitting.parts.part_fit import PartFit
+from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS
+from dahjax.fitting.prediction.patient_models import Assembly
+from dahjax.fitting.prediction.population import checked_patients
+from dahjax.fitting.random_effects.clustering import Clustering, counting_variances
+from dahjax.fitting.random_effects.quadrature import MOST_NODES_ON_AN_AXIS
+from dahjax.fitting.random_effects.random_terms import group_of
+from dahjax.fitting.random_effects.saved_clustering import restored_clustering
+from dahjax.fitting.storage.save_fit import FORMAT, VERSION
+from dahjax.formulas.matrices import MAX_COLUMNS, Coding, Design
+from dahjax.formulas.terms import MAX_LENGTH, Formula
+from dahjax.limits import MAX_ROWS, MAX_WINDOW, whole_number
+
+_MAX_BYTES = 2**30
+Day = Annotated[int, Field(ge=0, le=MAX_WINDOW)]
+Estimate = float | None
+Order = Annotated[int, Field(ge=1, le=MOST_NODES_ON_AN_AXIS)]
+Source = Annotated[str, Field(max_length=MAX_LENGTH)]
+
+
+class Saved(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _Formula(Saved):
+    terms: tuple[Annotated[tuple[Source, ...], Field(min_length=1)], ...]
+    intercept: bool
+    random: "_Formula | None"
+    group: str | None
+
+    def restored(self) -> Formula:
+        return Formula(
+            self.terms, self.intercept, self.random.restored() if self.random else None, self.group
+        )
+
+
+class _Coding(Saved):
+    source: Source
+    levels: tuple[str | int | float, ...] | None
+    width: int = Field(ge=1, le=MAX_COLUMNS)
+    state: dict[str, dict[str, Any]]
+
+
+class SavedDesign(Saved):
+    formula: _Formula
+    codings: list[_Coding]
+    names: list[str]
+
+    def restored(self) -> Design:
+        design = Design(self.formula.restored(), {each.source: Coding(**dict(each)) for each in self.codings})
+        _require(set(design.codings) == set(design.formula.factors), "a factor has no coding")
+        _require(design.names == self.names, "the coefficients' names do not match their formula")
+        return design
+
+
+class _Part(Saved):
+    family: str
+    days: Annotated[tuple[Day, ...], Field(min_length=1)] | None
+    patients: int = Field(ge=0)
+    log_likelihood: float
+    parameters: dict[str, SavedDesign]
+    estimates: list[float]
+    covariance: list[list[float]]
+    notes: tuple[Literal["", "aliased", "boundary", "separation", "unidentified"], ...]
+    several_maxima: bool
+
+    def _response(self, name: str) -> Response:
+        if name != "protocol":
+            _require(name != "death" or self.family == "BI", "death is not a logistic regression")
+            return Days(family(self.family), is_death=name == "death")
+        days = tuple(sorted(set(self.days or ())))
+        _require(self.family in PROTOCOL_FAMILIES and days == self.days, "the protocol part is not one")
+        return ProtocolStay(self.family, days)
+
+    def restored(self, name: str) -> PartFit:
+        response = self._response(name)
+        _require(set(self.parameters) == set(response.parameters), f"{name} has the wrong parameters")
+        designs = {parameter: design.restored() for parameter, design in self.parameters.items()}
+        size = sum(len(design.names) for design in designs.values())
+        lengths = {len(each) for each in (self.estimates, self.notes, self.covariance, *self.covariance)}
+        _require(lengths == {size}, f"{name} has the wrong number of estimates")
+        estimates, covariance = np.array(self.estimates), np.array(self.covariance).reshape(size, size)
+        _require(bool((np.diag(covariance) >= 0).all()), f"{name} has a negative variance")
+        # The order in the file is that of the estimates.
+        _require(tuple(designs) == response.parameters, f"the parameters of {name} are out of order")
+        fitted = (response, designs, estimates, covariance, self.notes, self.several_maxima)
+        return PartFit(name, "converged", self.log_likelihood, self.patients, *fitted)
+
+
+class _Clustering(Saved):
+    designs: dict[str, dict[str, SavedDesign]]
+    group: str
+    labels: tuple[str | int | float, ...]
+    correlated: bool
+    factor: list[list[float]]
+    components: list[tuple[NonNegativeInt, NonNegativeInt, Estimate, Estimate, Estimate, Estimate, str]]
+    modes: list[list[float]]
+    mode_errors: list[list[float]]
+    directions: list[list[float]]
+    pmf_orders: tuple[Order, ...]
+    fitting_orders: Annotated[tuple[Order, ...], Field(min_length=1)]
+    gain: float
+    integration_error: Estimate
+
+    def restored(self, parts: dict[str, PartFit]) -> Clustering:
+        designs = {
+            part: {name: each.restored() for name, each in own.items()} for part, own in self.designs.items()
+        }
+        return restored_clustering(dict(self), designs, parts)
+
+
+class _Fit(Saved):
+    format: str
+    version: int
+    dahjax: str
+    model: str
+    window: Annotated[Day, Field(ge=1)]
+    min_stay: Day | str
+    warnings: tuple[str, ...]
+    parts: dict[str, _Part]
+    columns: tuple[str, ...]
+    covariates: dict[str, list[str | int | float]]
+    counts: list[Annotated[int, Field(ge=1)]]
+    selection: list[dict[str, str | bool | int | float | None]] | None
+    random_effects: _Clustering | None = None
+
+    def restored(self) -> Fit:
+        if self.model == DIVIDE_AND_CONQUER:
+            needed, optional = {"death", "extension"}, {"care", "protocol"}
+        else:
+            days = comparator_part(self.model)[0]
+            needed, optional = {days, "death"} if days == "away" else {days}, set()
+        _require(set(self.parts) - optional == needed, f"its parts are not those of {self.model}")
+        _require(set(self.covariates).isdisjoint(OUTCOME_COLUMNS), "it has outcomes among its covariates")
+        whole_number("its number of patients", sum(self.counts), 1, MAX_ROWS)
+        parts = {name: part.restored(name) for name, part in self.parts.items()}
+        _require(
+            bool(group_of(parts.values())) == bool(self.random_effects), "random effects are missing or stray"
+        )
+        clustering = self.random_effects.restored(parts) if self.random_effects else None
+        assembly = Assembly(self.window, self.min_stay, counting_variances(parts, clustering), clustering)
+        distinct = pd.DataFrame(self.covariates, index=range(len(self.counts)))
+        patients = distinct.iloc[np.repeat(distinct.index, self.counts)].reset_index(drop=True)
+        path = None if self.selection is None else pd.DataFrame(self.selection)
+        fit = Fit(self.model, self.warnings, assembly, patients, self.columns, path)
+        checked_patients(distinct, assembly.recorded)
+        fit.model()  # Whatever else is inconsistent fails here, not in a later result.
+        return fit
+
+
+def _require(condition: bool, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def _document(path: Path) -> Any:
+    try:
+        if path.exists() and (not path.is_file() or path.stat().st_size > _MAX_BYTES):
+            raise InputError(f"{path} is not a regular file of at most 1 GB. Give one written by Fit.save.")
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    try:
+        return json.loads(content)
+    except (ValueError, RecursionError):
+        return None
+
+
+def load_fit(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit written by `Fit.save`. It predicts and simulates as before, but has no outcomes to check."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The path is {path!r}. Give the name of a file written by Fit.save.")
+    document = _document(Path(path))
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f"{path} is not a saved fit. Give a whole JSON file written by Fit.save.")
+    if document.get("version") != VERSION:
+        raise InputError(
+            f"{path} is a fit in version {document.get('version')!r:.20} of the format, and this dahjax "
+            f"reads version {VERSION}. Upgrade dahjax."
+        )
+    try:
+        return _Fit.model_validate(document).restored()
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+        fault = str(error).partition(". ")[0]
+    raise InputError(f"The saved fit {path} is damaged ({fault}). Fit the pilot and save it again.")

@@ -1,0 +1,65 @@
+"""An effect against the coefficient that gives it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dahjax.effects.effect import Effect
+from dahjax.report.figures import canvas
+from dahjax.report.figures.canvas import add_legend, describe, labelled, panel_title, small_multiples, ticks
+
+MEASURE_LABELS = {
+    "median_difference": "Median difference (days)",
+    "mean_difference": "Mean difference (days)",
+    "win_probability": "Win probability",
+}
+
+
+def plot_calibration(effect: Effect | Mapping[Any, Effect]) -> Figure:
+    """The effect of each coefficient, the band that gives a median difference, and the value chosen.
+
+    A dict of effects gives a panel for each label.
+    """
+    effects = labelled("effect", effect, Effect, "the result of calibrate")
+    several = len(effects) > 1
+    layout: dict[str, Any] = {"gaps": (0.5, 1.0), "top": 0.45} if several else {}
+    figure, panels, columns = small_multiples(len(effects), 1.4 if several else 2.3, **layout)
+    mixed = len({each.measure for each in effects.values()}) > 1
+    entries: dict[str, Artist] = {}
+    for index, (axes, (label, each)) in enumerate(zip(panels, effects.items(), strict=True)):
+        entries |= _draw(axes, each, several)
+        x, y = f"Coefficient on {each.parameter}", MEASURE_LABELS[each.measure]
+        describe(axes, x, y if index % columns == 0 or mixed else "", panel_title(label, columns))
+    add_legend(figure, [(artist, label) for label, artist in entries.items()])
+    return figure
+
+
+def _draw(axes: Axes, effect: Effect, several: bool) -> dict[str, Artist]:
+    curve = effect.curve()
+    entries: dict[str, Artist] = {}
+    x, y = curve["coefficient"].to_numpy(), curve["value"].to_numpy()
+    stepped = effect.measure == "median_difference"
+    axes.axhline(effect.target, color=canvas.GREY, linestyle=":", linewidth=1)
+    axes.plot(x, y, color=canvas.BLUE, linewidth=1.5, drawstyle="steps-mid" if stepped else "default")
+    if effect.lower < effect.upper:
+        edges = np.clip([effect.lower, effect.upper], x[0], x[-1])
+        label = "Coefficients that give the target"
+        label += "" if several else f": {_number(effect.lower)} to {_number(effect.upper)}"
+        entries[label] = axes.axvspan(*edges, color=canvas.YELLOW, alpha=0.5, linewidth=0, zorder=0)
+    label = "Coefficient used" + ("" if several else f": {_number(effect.coefficient)}")
+    star = axes.plot(
+        effect.coefficient, effect.target, "*", color=canvas.VERMILION, ms=13, mec="white", mew=0.5
+    )
+    axes.set_xlim(x[0], x[-1])
+    axes.set_ymargin(0.1)
+    ticks(axes.xaxis, 4 if several else 8)
+    ticks(axes.yaxis, 6, whole=stepped)
+    return entries | {label: star[0]}
+
+
+def _number(value: float) -> str:
+    return f"{value:.3g}".replace("-", "−")

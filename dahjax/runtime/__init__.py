@@ -1,0 +1,1 @@
+"""How does it compile, cache, share work, write and print? No statistics."""

@@ -1,0 +1,141 @@
+"""Which keys of a study file go together. These read the raw tables, so other faults never hide them."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import dahjax
+from dahjax.study.file.schema import MEASURES
+
+Tables = Mapping[str, Any]
+_FORMULAS = ("mu", "sigma", "p_zero")
+_PARAMETERS = ("p_death", "extension", "care", "protocol")
+
+
+def table_at(tables: Any, *path: str) -> Tables:
+    for name in path:
+        tables = tables.get(name) if isinstance(tables, Mapping) else None
+    return tables if isinstance(tables, Mapping) else {}
+
+
+def data_options(data: Tables) -> list[str]:
+    """The keywords of the function that will read these data."""
+    reader = dahjax.derive if "episodes" in data or "patients" in data else dahjax.read_pilot
+    parameters = inspect.signature(reader).parameters.values()
+    return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY and each.name != "window"]
+
+
+def conflicts(study: Tables) -> Iterator[str]:
+    for rule in (_sources, _data, _control, _model, _inference, _effect, _trial, _compare_tests, _grid):
+        yield from rule(study)
+
+
+def _among(table: Tables, *names: str) -> list[str]:
+    return [name for name in names if name in table]
+
+
+def _sources(study: Tables) -> Iterator[str]:
+    control = table_at(study, "control")
+    sources = ["[data]"] * ("data" in study)
+    sources += [f"control.{name}" for name in _among(control, "summaries", "fit", "published")]
+    sources += ["parameters in [control]"] * bool(_among(control, *_PARAMETERS))
+    if not sources:
+        yield (
+            "Nothing describes the control arm. Name a pilot in [data], or give [control] its parameters, "
+            'summaries, a saved fit or published = "notacs".'
+        )
+    elif len(sources) > 1:
+        yield f"The control arm is described by {' and by '.join(sources)}. Keep one."
+    elif "data" not in study:
+        for name in _among(study, "model", "checks", "uncertainty", "compare", "analysis"):
+            if table_at(study, name).get("enabled") is not False:
+                yield f"[{name}] needs patients' data. Name them in [data], or remove [{name}]."
+        if isinstance(table_at(study, "endpoint").get("min_stay"), str) and "fit" not in control:
+            yield "endpoint.min_stay names a column, but there is no [data]. Give a number of days."
+
+
+def _data(study: Tables) -> Iterator[str]:
+    files = _among(table_at(study, "data"), "file", "episodes", "patients")
+    if "data" in study and files not in (["file"], ["episodes", "patients"]):
+        yield f"[data] has {' and '.join(files) or 'no file'}. Give file alone, or episodes and patients."
+
+
+def _control(study: Tables) -> Iterator[str]:
+    control = table_at(study, "control")
+    if _among(control, *_PARAMETERS):
+        for name in ("p_death", "extension"):
+            if name not in control:
+                yield f"control.{name} is missing. A control arm given by its parameters needs it."
+    has_covariates = "data" in study or _among(control, "fit", "published")
+    if "fixed" in control and not has_covariates:
+        yield "control.fixed sets covariates, but this control arm has none. Remove it."
+    if isinstance(control.get("strata"), str) and not has_covariates:
+        yield "control.strata names a covariate, but there is none. Give a table [control.strata]."
+    if table_at(control, "strata") and has_covariates:
+        yield 'control.strata is a table, but this control arm has covariates. Name one: strata = "country".'
+    if "shares" in control and "published" not in control:
+        yield 'control.shares belongs to published = "notacs". Remove it.'
+    if control.get("covariates") is False and ("data" not in study or _among(control, "fixed", "strata")):
+        yield "control.covariates = false pools the pilot: it needs [data], and no fixed or strata."
+
+
+def _model(study: Tables) -> Iterator[str]:
+    model = table_at(study, "model")
+    for where, table in (("model", model), ("inference.reduced", table_at(study, "inference", "reduced"))):
+        if model.get("name", "divide_and_conquer") == "divide_and_conquer":
+            for name in _among(table, *_FORMULAS):
+                yield f"{where}.{name} belongs to one part. Put it in [{where}.extension] or [{where}.care]."
+        else:
+            for name in _among(table, "extension", "care", "protocol", "correlated"):
+                yield f"{where}.{name} belongs to Divide & Conquer. Others take mu, sigma, p_zero or death."
+    if "select" in model:
+        for name in _among(model, *_FORMULAS, "death", "extension", "care", "correlated"):
+            if model[name] is not False:
+                yield f"model.{name} cannot be set beside [model.select], which chooses the model. Keep one."
+
+
+def _inference(study: Tables) -> Iterator[str]:
+    asked = table_at(study, "inference")
+    if asked and "data" not in study and "fit" not in table_at(study, "control"):
+        yield "[inference] needs a fit. Name a pilot in [data] or a saved fit in [control], or remove it."
+    if "reduced" in asked and ("data" not in study or "select" in table_at(study, "model")):
+        yield "inference.reduced is tested against the formulas of [model], so needs [data] and no select."
+    if "arm" not in asked and (orphans := _among(asked, "control", "treated", "level")):
+        yield f"inference.{orphans[0]} describes a treatment effect. Name its column in inference.arm."
+
+
+def _effect(study: Tables) -> Iterator[str]:
+    effect = table_at(study, "effect")
+    sizes = _among(effect, *MEASURES, "coefficients")
+    if "effect" in study and len(sizes) != 1:
+        choices = ", ".join(MEASURES)
+        yield f"[effect] has {' and '.join(sizes) or 'no size'}. Give one of {choices} or coefficients."
+    if "coefficients" in effect and "parameter" in effect:
+        yield "effect.coefficients names its own parameters. Remove effect.parameter."
+
+
+def _trial(study: Tables) -> Iterator[str]:
+    if len(_among(table_at(study, "trial"), "group_sequential", "reestimation")) == 2:
+        yield "[trial] has both group_sequential and reestimation. Keep one."
+
+
+def _compare_tests(study: Tables) -> Iterator[str]:
+    if (
+        "margin" in table_at(study, "trial")
+        and "compare_tests" in study
+        and "tests" not in table_at(study, "compare_tests")
+    ):
+        yield "compare_tests.tests is missing. A margin is on one test's scale: name those that share it."
+
+
+def _grid(study: Tables) -> Iterator[str]:
+    if "grid" not in study:
+        return
+    grid = table_at(study, "grid")
+    sizes = _among(grid, "coefficient", *MEASURES)
+    if len(sizes) > 1:
+        yield f"[grid] has {' and '.join(sizes)}. Keep one."
+    if "n" not in grid and "n" not in table_at(study, "trial"):
+        yield "grid.n is missing. Give the total sizes, as in n = { from = 100, to = 2000, by = 100 }."
+    if not _among(table_at(study, "effect"), *MEASURES) and not (sizes and "parameter" in grid):
+        yield "[grid] needs its own parameter and effect sizes, because [effect] is not calibrated to one."

@@ -1,0 +1,78 @@
+"""The [trial] section: a key for each option of a design."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from dahjax.limits import MAX_SEED, MAX_TRIALS
+from dahjax.study.file.fields import (
+    ARMS,
+    BY_SHAPE,
+    BY_SHAPE_OR_ARMS,
+    LIST,
+    LISTED,
+    NOT_EMPTY,
+    TABLE,
+    VALUE,
+    WHOLE,
+    Chance,
+    Positive,
+    Section,
+    Share,
+    Size,
+    Sizes,
+    names_in,
+    one_of,
+)
+
+Test = Annotated[str, one_of(lambda: names_in("analysis.registry", "TESTS"))]
+Tests = Annotated[list[Test], NOT_EMPTY, LISTED]
+Alternative = Annotated[str, one_of(lambda: ["two-sided", "greater", "less"])]
+
+
+class Dropout(Section):
+    rate: Chance
+    odds_ratio: Positive
+
+
+_Chances = Annotated[Share, VALUE] | Annotated[list[Share], LIST]
+ArmDropout = Annotated[_Chances | Annotated[Dropout, TABLE], BY_SHAPE]
+
+
+class DropoutByArm(Section):
+    control: ArmDropout
+    treated: ArmDropout
+
+
+class GroupSequential(Section):
+    looks: Annotated[Annotated[int, WHOLE, VALUE] | Annotated[list[Positive], LIST], BY_SHAPE] = 3
+    spending: Annotated[str, one_of(lambda: ["obrien_fleming", "pocock"])] = "obrien_fleming"
+    futility: Annotated[Annotated[float, VALUE] | Annotated[list[float], LIST], BY_SHAPE] | None = None
+
+
+class Reestimation(Section):
+    max_n: Size
+    min_n: Size | None = None
+    fraction: Chance = 0.5
+    power: Chance | None = None
+
+
+class Trial(Section):
+    power: Chance = 0.9
+    n: Sizes | None = None
+    max_n: Size | None = None
+    planned_n: Size | None = None
+    trials: Annotated[int, Field(ge=1, le=MAX_TRIALS), WHOLE] = 10_000
+    seed: Annotated[int, Field(ge=0, le=MAX_SEED), WHOLE] = 0
+    alpha: Chance = 0.05
+    test: Test = "mann_whitney"
+    alternative: Alternative = "two-sided"
+    margin: Positive | None = None
+    death_worst: bool = False
+    allocation: Positive = 1.0
+    dropout: (
+        Annotated[_Chances | Annotated[Dropout, TABLE] | Annotated[DropoutByArm, ARMS], BY_SHAPE_OR_ARMS]
+        | None
+    ) = None
+    group_sequential: GroupSequential | None = None
+    reestimation: Reestimation | None = None

@@ -1,0 +1,1 @@
+"""What does the protocol say? A design, and one small class for each of its options."""
