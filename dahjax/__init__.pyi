@@ -27,10 +27,10 @@ from .fitting.fit import fit as fit
 from .fitting.fit import fit_comparator as fit_comparator
 from .fitting.fitted_model import Fit as Fit
 from .fitting.inference.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
+from .fitting.load_fit import load_fit as load_fit
 from .fitting.parts.part_choice import COMPARATORS as COMPARATORS
 from .fitting.parts.part_choice import Part as Part
 from .fitting.selection.select_model import select as select
-from .fitting.storage.load_fit import load_fit as load_fit
 from .models.base import Patients as Patients
 from .models.by_extension import ByExtension as ByExtension
 from .models.comparators import Flipped as Flipped

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ import pandas as pd
 from dahjax.fitting.optimiser.protocol_likelihood import ProtocolStay
 from dahjax.fitting.parts.part_fit import PartFit
 from dahjax.fitting.prediction.patient_models import Assembly, patterns
-from dahjax.fitting.random_effects.saved_clustering import saved_clustering
 from dahjax.formulas.matrices import Design, label_of
 from dahjax.version import __version__
 
@@ -48,11 +46,12 @@ def to_json(
             part: {name: saved_design(design) for name, design in own.items()}
             for part, own in clustering.designs.items()
         }
-        document["random_effects"] = {"designs": designs, **saved_clustering(clustering)}
+        fields = {name: _plain(value) for name, value in vars(clustering).items() if name != "designs"}
+        document["random_effects"] = {"designs": designs, **fields}
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
-def _part(part: PartFit) -> dict[str, Any]:
+def _part(part: PartFit) -> dict[str, object]:
     return {
         "family": part.family,
         "days": part._response.days if isinstance(part._response, ProtocolStay) else None,
@@ -66,9 +65,16 @@ def _part(part: PartFit) -> dict[str, Any]:
     }
 
 
-def saved_design(design: Design) -> dict[str, Any]:
+def saved_design(design: Design) -> dict[str, object]:
     return {
         "formula": asdict(design.formula),
         "codings": [asdict(coding) for coding in design.codings.values()],
         "names": design.names,
     }
+
+
+def _plain(value: object) -> object:
+    """With null for a number that is not finite."""
+    if isinstance(value, np.ndarray | tuple):
+        return value.tolist() if isinstance(value, np.ndarray) else list(map(_plain, value))
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,36 +1,29 @@
-"""Reading a saved fit. The file is data: its formulas pass the same check as a user's, and nothing is run."""
+"""What a saved fit holds. Its formulas pass the same check as a user's, and nothing is run."""
 
-import json
-import os
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, NonNegativeInt
 
 from dahjax.distributions.families import family
-from dahjax.errors import InputError
-from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.optimiser.family_likelihoods import Days, Response
 from dahjax.fitting.optimiser.protocol_likelihood import PROTOCOL_FAMILIES, ProtocolStay
 from dahjax.fitting.parts.part_choice import DIVIDE_AND_CONQUER, comparator_part
 from dahjax.fitting.parts.part_fit import PartFit
 from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS
 from dahjax.fitting.prediction.patient_models import Assembly
-from dahjax.fitting.prediction.population import checked_patients
+from dahjax.fitting.prediction.population import average_model, checked_patients
 from dahjax.fitting.random_effects.clustering import Clustering, counting_variances
 from dahjax.fitting.random_effects.quadrature import MOST_NODES_ON_AN_AXIS
 from dahjax.fitting.random_effects.random_terms import group_of
-from dahjax.fitting.random_effects.saved_clustering import restored_clustering
-from dahjax.fitting.storage.save_fit import FORMAT, VERSION
+from dahjax.fitting.random_effects.variances import Component
 from dahjax.formulas.matrices import MAX_COLUMNS, Coding, Design
 from dahjax.formulas.terms import MAX_LENGTH, Formula
 from dahjax.limits import MAX_ROWS, MAX_WINDOW, whole_number
 
-_MAX_BYTES = 2**30
 Day = Annotated[int, Field(ge=0, le=MAX_WINDOW)]
-Estimate = float | None
+Estimate = Annotated[float | None, AfterValidator(lambda value: np.nan if value is None else value)]
 Order = Annotated[int, Field(ge=1, le=MOST_NODES_ON_AN_AXIS)]
 Source = Annotated[str, Field(max_length=MAX_LENGTH)]
 
@@ -123,10 +116,33 @@ class _Clustering(Saved):
         designs = {
             part: {name: each.restored() for name, each in own.items()} for part, own in self.designs.items()
         }
-        return restored_clustering(dict(self), designs, parts)
+        in_formulas = [
+            (name, parameter, design.formula.random, design.formula.group)
+            for name, part in parts.items()
+            for parameter, design in part._designs.items()
+            if design.formula.random
+        ]
+        in_file = [
+            (name, parameter, design.formula, self.group)
+            for name, own in designs.items()
+            for parameter, design in own.items()
+        ]
+        _require(bool(in_file) and in_file == in_formulas, "its random effects do not match its formulas")
+        effects = sum(len(design.names) for own in designs.values() for design in own.values())
+        estimates, by_cluster = (
+            sum(len(parts[name]._estimates) for name in designs),
+            (len(self.labels), effects),
+        )
+        shapes = {"factor": (effects, effects), "modes": by_cluster, "mode_errors": by_cluster}
+        shapes["directions"] = (len(self.directions), estimates + effects**2)
+        fields = dict(self) | {"designs": designs}
+        fields |= {name: np.array(fields[name], float).reshape(shape) for name, shape in shapes.items()}
+        in_range = all(max(each[:2]) < effects for each in self.components)
+        _require(len(self.pmf_orders) == effects and in_range, "it has the wrong number of random effects")
+        return Clustering(**fields | {"components": tuple(map(Component._make, self.components))})
 
 
-class _Fit(Saved):
+class SavedFit(Saved):
     format: str
     version: int
     dahjax: str
@@ -141,7 +157,8 @@ class _Fit(Saved):
     selection: list[dict[str, str | bool | int | float | None]] | None
     random_effects: _Clustering | None = None
 
-    def restored(self) -> Fit:
+    def restored(self) -> tuple[Assembly, pd.DataFrame]:
+        """The fitted parts, and the covariates of the patients."""
         if self.model == DIVIDE_AND_CONQUER:
             needed, optional = {"death", "extension"}, {"care", "protocol"}
         else:
@@ -157,49 +174,11 @@ class _Fit(Saved):
         clustering = self.random_effects.restored(parts) if self.random_effects else None
         assembly = Assembly(self.window, self.min_stay, counting_variances(parts, clustering), clustering)
         distinct = pd.DataFrame(self.covariates, index=range(len(self.counts)))
-        patients = distinct.iloc[np.repeat(distinct.index, self.counts)].reset_index(drop=True)
-        path = None if self.selection is None else pd.DataFrame(self.selection)
-        fit = Fit(self.model, self.warnings, assembly, patients, self.columns, path)
         checked_patients(distinct, assembly.recorded)
-        fit.model()  # Whatever else is inconsistent fails here, not in a later result.
-        return fit
+        average_model(assembly, distinct)  # Whatever else is inconsistent fails here, not in a later result.
+        return assembly, distinct.iloc[np.repeat(distinct.index, self.counts)].reset_index(drop=True)
 
 
 def _require(condition: bool, fault: str) -> None:
     if not condition:
         raise ValueError(fault)
-
-
-def _document(path: Path) -> Any:
-    try:
-        if path.exists() and (not path.is_file() or path.stat().st_size > _MAX_BYTES):
-            raise InputError(f"{path} is not a regular file of at most 1 GB. Give one written by Fit.save.")
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
-    try:
-        return json.loads(content)
-    except (ValueError, RecursionError):
-        return None
-
-
-def load_fit(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit written by `Fit.save`. It predicts and simulates as before, but has no outcomes to check."""
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"The path is {path!r}. Give the name of a file written by Fit.save.")
-    document = _document(Path(path))
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(f"{path} is not a saved fit. Give a whole JSON file written by Fit.save.")
-    if document.get("version") != VERSION:
-        raise InputError(
-            f"{path} is a fit in version {document.get('version')!r:.20} of the format, and this dahjax "
-            f"reads version {VERSION}. Upgrade dahjax."
-        )
-    try:
-        return _Fit.model_validate(document).restored()
-    except ValidationError as error:
-        first = error.errors()[0]
-        fault = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
-        fault = str(error).partition(". ")[0]
-    raise InputError(f"The saved fit {path} is damaged ({fault}). Fit the pilot and save it again.")
