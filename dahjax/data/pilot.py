@@ -15,7 +15,7 @@ from dahjax.data.cells.column_names import (
     complete_rows,
     missing_column,
 )
-from dahjax.data.cells.deaths import deaths
+from dahjax.data.cells.deaths import LAST_KNOWN_DAY, deaths
 from dahjax.data.cells.values import (
     check_rounding,
     check_switches,
@@ -28,7 +28,7 @@ from dahjax.data.findings import Findings
 
 __all__ = ["PILOT_COLUMNS", "checked_pilot", "read_pilot"]
 
-PILOT_COLUMNS = ("id", "died", *DAY_COLUMNS)
+PILOT_COLUMNS = ("id", "died", *DAY_COLUMNS, LAST_KNOWN_DAY)
 
 
 def read_pilot(
@@ -55,7 +55,9 @@ def read_pilot(
 
     Args:
         path: A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, or a DataFrame.
-        columns: The file's names for id, died, initial_stay, care_days and dah: `{"initial_stay": "los"}`.
+        columns: The file's names for id, died, initial_stay, care_days, dah and last_known_day:
+            `{"initial_stay": "los"}`. Beside last_known_day, the day of death or last contact, `died` is
+            a death at any time, and the window decides who died, survived or was lost.
         where: The rows to keep, as a value or a list of values for each column: `{"procedure": 1}`.
         covariates: The other columns to keep. The default is all of them.
         rounding: "up", "down" or "nearest", for fractional days.
@@ -79,13 +81,15 @@ def read_pilot(
         findings.fault("The pilot has no rows. Give one for each patient.")
     if "initial_stay" not in roles and "dah" not in roles:
         findings.fault(missing_column(table, "initial_stay", "columns", ", or name a dah column"))
-    if "initial_stay" in roles or "dah" not in roles or no_deaths:
+    timed = LAST_KNOWN_DAY in roles
+    if "initial_stay" in roles or "dah" not in roles or no_deaths or timed:
         check_deaths_recorded(table, "died", "died" in roles, no_deaths, "columns", findings)
     if len(findings.faults) > earlier:
         findings.raise_faults()
 
     wanted = chosen_rows(table, where, roles, findings)
-    wanted[wanted] = followed_up(table[wanted], findings)
+    if not timed:
+        wanted[wanted] = followed_up(table[wanted], findings)
     died = deaths(table[roles["died"]], wanted, death_value, alive_value, findings) if "died" in roles else 0
     table = table[wanted]
     used = [*roles.values(), ENDED_EARLY]
@@ -94,18 +98,28 @@ def read_pilot(
     if "id" in pilot:
         check_identifiers(pilot["id"], findings)
     required = {}
+    lost = ~followed_up(table, Findings())
     unclear = np.zeros(len(pilot), dtype=bool)
     if "died" in roles:
         unclear = (pilot["died"].notna() & pd.isna(died)).to_numpy()
-        required[roles["died"]] = pilot["died"].isna()
+        required[roles["died"]] = pilot["died"].isna() & ~lost
         pilot["died"] = died
     elif no_deaths:
         pilot.insert(int("id" in pilot), "died", died)
     dead = (pilot["died"] == 1).to_numpy() if "died" in pilot else np.zeros(len(pilot), dtype=bool)
     for role in DAY_COLUMNS:
         if role in roles:
-            required[roles[role]] = pilot[role].isna() & ~dead & ~unclear
-            pilot[role] = _days(table[roles[role]], dead, rounding, findings)
+            # Only the window will tell whether a timed patient was lost, and so needs no days.
+            if drop_incomplete or not timed:
+                required[roles[role]] = pilot[role].isna() & ~dead & ~unclear & ~lost
+            pilot[role] = _days(table[roles[role]], dead & (not timed), rounding, findings)
+    if timed:
+        cells = table[roles[LAST_KNOWN_DAY]]
+        required[cells.name] = cells.isna() & (dead | lost)
+        days = day_counts(cells, str(cells.name), findings)
+        pilot[LAST_KNOWN_DAY] = whole_days(days, str(cells.name), rounding, findings)
+        if lost.any():
+            pilot[ENDED_EARLY] = lost.astype(np.int64)
     if covariates is not None and drop_incomplete:
         required |= {name: cells.isna() for name, cells in others.items()}
     complete = complete_rows(pilot, required, drop_incomplete, findings)
@@ -113,7 +127,7 @@ def read_pilot(
     check_covariates(others, findings)
     findings.raise_faults()
 
-    whole = [role for role in ("died", *DAY_COLUMNS) if role in pilot and pilot[role].notna().all()]
+    whole = [role for role in PILOT_COLUMNS[1:] if role in pilot and pilot[role].notna().all()]
     pilot = pd.concat([pilot.astype(dict.fromkeys(whole, "int64")), others], axis=1)
     pilot.attrs = {"notes": findings.notes}
     return pilot

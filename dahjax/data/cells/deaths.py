@@ -8,6 +8,8 @@ import pandas as pd
 from dahjax.data.cells.values import among, as_list, flags, spelling
 from dahjax.data.findings import Findings, counted, listed
 
+# The day of death or of last contact. Beside it, `died` may be a death at any time.
+LAST_KNOWN_DAY = "last_known_day"
 _DEATH_WORDS = {"dead": 1, "died": 1, "death": 1, "deceased": 1, "alive": 0, "survived": 0, "survivor": 0}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dahjax.data.cells.column_names import check_covariates, chosen_covariates, complete_rows
+from dahjax.data.cells.deaths import LAST_KNOWN_DAY
 from dahjax.data.cells.values import check_choice, check_rounding, check_switches
 from dahjax.data.components import ENDED_EARLY
 from dahjax.data.episodes.records import Request, read_tables
@@ -53,7 +54,9 @@ def derive(
     Episodes are clipped to the window and to the day of death, and merged where they overlap or
     touch. The initial stay is the unbroken run from day 0. An episode with no end stays open.
     A patient who was last seen alive before day `window` has no outcome, and a 1 in
-    `follow_up_ended_early`. `attrs["notes"]` says what was assumed. One `InputError` names all the faults.
+    `follow_up_ended_early`. If there is one, `last_known_day` gives every patient's day of death or
+    last contact, up to the window, so that a fit can allow for the losses.
+    `attrs["notes"]` says what was assumed. One `InputError` names all the faults.
 
     Args:
         episodes: A file or DataFrame with `id`, `start`, `end` and optionally `kind`.
@@ -165,6 +168,14 @@ def _derived(request: Request) -> Derived:
         table.loc[early, list(outcomes)] = pd.NA
     if "last_contact" in patients:
         table[ENDED_EARLY] = early.astype(np.int64)
+    if (early & kept).any():
+        last_known = np.where(early, line.last_contact, np.minimum(line.death, window))
+        table[LAST_KNOWN_DAY] = last_known.astype(np.int64)
+        if late := (kept & ~early & (line.death <= window) & (line.last_contact < line.death)).sum():
+            findings.note(
+                f"Counted {counted(late, 'death')} dated after the last contact. If a register would show "
+                "the death of any patient who was lost, those lost are alive and mortality is overstated."
+            )
     table = pd.concat([table, others], axis=1)[kept]
     table.attrs = {"notes": findings.notes}
     return Derived(table, ids, line, stays)
