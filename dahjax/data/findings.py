@@ -1,7 +1,6 @@
 """What reading a table turned up: faults, raised together, and notes for the report."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,14 +16,14 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A cell as a message quotes it."""
     if isinstance(value, str):
         return repr(value if len(value) <= 60 else value[:57] + "...")
     return f"{value:.15g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def listed(values: Iterable[Any], most: int = _SHOWN) -> str:
+def listed(values: Iterable[object], most: int = _SHOWN) -> str:
     values = list(values)
     rest = f" and {len(values) - most:,} more" if len(values) > most else ""
     return ", ".join(map(shown, values[:most])) + rest
@@ -70,7 +69,7 @@ class Findings:
     def fault(self, sentence: str) -> None:
         self.faults.append(f"{self.source}: {sentence}" if self.source else sentence)
 
-    def fault_rows(self, cells: pd.Series, wrong: Any, problem: str, remedy: str) -> None:
+    def fault_rows(self, cells: pd.Series, wrong: np.ndarray | pd.Series, problem: str, remedy: str) -> None:
         """Record a fault if any of `wrong` is true, with those rows and their `cells`."""
         wrong = np.asarray(wrong, dtype=bool)
         if wrong.any():

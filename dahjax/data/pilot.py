@@ -1,7 +1,6 @@
 """Reading a pilot: one row a patient, with the components of DAH and any covariates."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +15,7 @@ from dahjax.data.cells.column_names import (
     missing_column,
 )
 from dahjax.data.cells.deaths import LAST_KNOWN_DAY, deaths
-from dahjax.data.cells.values import (
-    check_rounding,
-    check_switches,
-    day_counts,
-    whole_days,
-)
+from dahjax.data.cells.values import check_shared_options, day_counts, whole_days
 from dahjax.data.components import DAY_COLUMNS, ENDED_EARLY, checked_pilot, followed_up
 from dahjax.data.files.readers import Dialect, Source, source_name, table_with_roles
 from dahjax.data.findings import Findings
@@ -35,14 +29,14 @@ def read_pilot(
     path: Source,
     *,
     columns: Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     covariates: Sequence[str] | None = None,
     rounding: str | None = None,
     drop_incomplete: bool = False,
     no_deaths: bool = False,
-    death_value: Any = None,
-    alive_value: Any = None,
-    missing_values: Any = None,
+    death_value: object = None,
+    alive_value: object = None,
+    missing_values: object = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     separator: str | None = None,
@@ -71,8 +65,7 @@ def read_pilot(
         separator: The character between fields, where the file does not show it.
         decimal: "." or ",", where the file does not show it.
     """
-    check_rounding(rounding)
-    check_switches(drop_incomplete=drop_incomplete, no_deaths=no_deaths)
+    check_shared_options(rounding, drop_incomplete=drop_incomplete, no_deaths=no_deaths)
     findings = Findings(source_name(path))
     dialect = Dialect(sheet, encoding, separator, decimal, missing_values)
     table, roles = table_with_roles(path, dialect, findings, PILOT_COLUMNS, columns)
@@ -97,7 +90,7 @@ def read_pilot(
     pilot = pd.DataFrame({role: table[name] for role, name in roles.items()})
     if "id" in pilot:
         check_identifiers(pilot["id"], findings)
-    required = {}
+    required: dict[str, pd.Series] = {}
     lost = ~followed_up(table, Findings())
     unclear = np.zeros(len(pilot), dtype=bool)
     if "died" in roles:
@@ -115,13 +108,13 @@ def read_pilot(
             pilot[role] = _days(table[roles[role]], dead & (not timed), rounding, findings)
     if timed:
         cells = table[roles[LAST_KNOWN_DAY]]
-        required[cells.name] = cells.isna() & (dead | lost)
+        required[roles[LAST_KNOWN_DAY]] = cells.isna() & (dead | lost)
         days = day_counts(cells, str(cells.name), findings)
         pilot[LAST_KNOWN_DAY] = whole_days(days, str(cells.name), rounding, findings)
         if lost.any():
             pilot[ENDED_EARLY] = lost.astype(np.int64)
     if covariates is not None and drop_incomplete:
-        required |= {name: cells.isna() for name, cells in others.items()}
+        required |= {str(name): cells.isna() for name, cells in others.items()}
     complete = complete_rows(pilot, required, drop_incomplete, findings)
     pilot, others = pilot[complete], others[complete]
     check_covariates(others, findings)

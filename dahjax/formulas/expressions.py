@@ -10,7 +10,6 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ from dahjax.errors import InputError, suggest
 QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 MAX_SPLINE_COLUMNS = 50
 
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+_ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "I": np.asarray,
     "abs": np.abs,
     "exp": np.exp,
@@ -42,7 +41,7 @@ _STATEFUL = {
 }
 _CATEGORICAL = ("C", "factor", "relevel")
 _CONTRASTS = ("contr.treatment", "Treatment")
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -57,7 +56,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
 }
 
-State = dict[str, dict[str, Any]]
+State = dict[str, dict[str, object]]
 
 
 @dataclass(frozen=True)
@@ -67,16 +66,19 @@ class Column:
 
 @dataclass(frozen=True)
 class Call:
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    function: Callable[..., np.ndarray]
+    arguments: tuple["Node", ...]
 
 
 @dataclass(frozen=True)
 class Transform:
     name: str
-    argument: Any
-    options: dict[str, Any]
+    argument: "Node"
+    options: dict[str, object]
     key: str
+
+
+Node = Column | Call | Transform | str | float
 
 
 @dataclass(frozen=True)
@@ -84,10 +86,10 @@ class Expression:
     """A checked factor. `reference` and `levels` are what `C(...)` asked for."""
 
     label: str
-    tree: Any
+    tree: Node
     categorical: bool = False
-    reference: Any = None
-    levels: tuple[Any, ...] | None = None
+    reference: object = None
+    levels: tuple[object, ...] | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -98,7 +100,7 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 return np.asarray(_evaluate(self.tree, table, state))
-        except (TypeError, ValueError, KeyError, IndexError) as error:
+        except (TypeError, ValueError, LookupError) as error:
             raise InputError(
                 f"{self.label} cannot be computed: {error}. Check its options, and that it is given numbers."
             ) from error
@@ -184,7 +186,7 @@ class _Reader:
         reference = ast.literal_eval(references[0]) if references else None
         return Expression(self._text(call.args[0]), self._node(call.args[0]), True, reference, levels)
 
-    def _node(self, node: ast.AST) -> Any:
+    def _node(self, node: ast.AST) -> Node:
         match node:
             case ast.Name() | ast.Attribute():
                 return Column(self.names.get(_dotted(node), _dotted(node)))
@@ -200,7 +202,7 @@ class _Reader:
                 return self._call(node)
         raise _refusal(self.source)
 
-    def _call(self, call: ast.Call) -> Any:
+    def _call(self, call: ast.Call) -> Node:
         name = _dotted(call.func).removeprefix("np.")
         if name in _ELEMENTWISE:
             if call.keywords or len(call.args) != getattr(_ELEMENTWISE[name], "nin", 1):
@@ -220,7 +222,7 @@ class _Reader:
         return Transform(name, self._node(call.args[0]), options, self._text(call))
 
 
-def _columns(tree: Any) -> Iterator[str]:
+def _columns(tree: Node) -> Iterator[str]:
     match tree:
         case Column(name):
             yield name
@@ -231,7 +233,7 @@ def _columns(tree: Any) -> Iterator[str]:
                 yield from _columns(argument)
 
 
-def _evaluate(tree: Any, table: pd.DataFrame, state: State) -> Any:
+def _evaluate(tree: Node, table: pd.DataFrame, state: State) -> np.ndarray | str | float:
     match tree:
         case Column(name):
             numeric = pd.api.types.is_numeric_dtype(table[name])
@@ -253,23 +255,23 @@ def _transform(transform: Transform, values: np.ndarray, state: State) -> np.nda
         return values  # The caller names the rows.
     # A cubic grows wildly beyond its last knot, and an uncentred natural spline would repeat the intercept.
     fixed = {"bs": {"extrapolation": "clip"}, "cr": {"constraints": "center"}}.get(transform.name, {})
-    learnt = _thawed(state.get(transform.key, {}))
+    learnt = {key: _thawed(item) for key, item in state.get(transform.key, {}).items()}
     result = TRANSFORMS[transform.name](values, **transform.options, **fixed, _state=learnt)
-    state.setdefault(transform.key, _frozen(learnt))
+    state.setdefault(transform.key, {key: _frozen(item) for key, item in learnt.items()})
     result = getattr(result, "__wrapped__", result)
     if isinstance(result, dict):
         return np.column_stack([basis for key, basis in result.items() if not str(key).startswith("__")])
     return np.asarray(result)
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
     """A transform's state as JSON holds it."""
     if isinstance(value, dict):
         return {str(key): _frozen(item) for key, item in value.items()}
     return np.asarray(value).tolist()
 
 
-def _thawed(value: Any) -> Any:
+def _thawed(value: object) -> object:
     if isinstance(value, dict):
         return {int(key) if key.isdigit() else key: _thawed(item) for key, item in value.items()}
     return np.asarray(value, float) if isinstance(value, list) else value

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import product
 from math import prod
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,12 +31,12 @@ class Coding:
         expression = parse_expression(source)
         state: State = {}
         values = expression.evaluate(table, state)
-        column = table[expression.tree.name] if isinstance(expression.tree, Column) else None
-        declared = column is not None and isinstance(column.dtype, pd.CategoricalDtype)
+        dtype = table[expression.tree.name].dtype if isinstance(expression.tree, Column) else None
+        declared = tuple(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else ()
         if not (expression.categorical or declared or values.dtype == object):
             return cls(source, None, 1 if values.ndim == 1 else values.shape[1], state)
         seen = sorted({label_of(value) for value in pd.unique(values.ravel())}, key=_numbers_first)
-        order = expression.levels or (tuple(column.cat.categories) if declared else seen)  # type: ignore[union-attr]
+        order = expression.levels or declared or seen
         levels = [level for level in map(label_of, order) if level in seen]
         if len(levels) > MAX_COLUMNS:
             raise InputError(
@@ -78,7 +77,7 @@ class Coding:
         return np.eye(self.width)[np.array([self.levels.index(label) for label in labels], int)[codes]]
 
 
-def label_of(value: Any) -> str | float | int:
+def label_of(value: object) -> str | float | int:
     """A level as JSON keeps it, so that 1, 1.0 and True are one level."""
     if isinstance(value, int | float | np.number | np.bool_):
         return int(value) if float(value).is_integer() else float(value)
@@ -90,13 +89,13 @@ def ranked_labels(column: pd.Series) -> tuple[np.ndarray, list[str | float | int
     if column.dtype.kind in "biuf":
         values, positions = np.unique(column.to_numpy(), return_inverse=True)
         return positions, values.tolist()
-    codes, values = pd.factorize(column, use_na_sentinel=False)
-    seen = [label_of(value) for value in values]
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    seen = [label_of(value) for value in distinct]
     position = {label: rank for rank, label in enumerate(sorted(set(seen), key=_numbers_first))}
     return np.array([position[label] for label in seen], int)[codes], list(position)
 
 
-def _numbers_first(level: str | float) -> tuple[bool, Any]:
+def _numbers_first(level: str | float) -> tuple[bool, str | float]:
     return isinstance(level, str), level
 
 

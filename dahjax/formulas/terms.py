@@ -4,10 +4,13 @@ import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dahjax.errors import InputError
 from dahjax.formulas.expressions import QUOTED, parse_expression, quote, respelt_by_python
+
+if TYPE_CHECKING:
+    from formulaic.parser.types import Factor
 
 Term = tuple[str, ...]
 """The source of each factor in a product."""
@@ -45,7 +48,7 @@ class Formula:
         return " + ".join(pieces)
 
 
-def parse_formula(text: Any) -> Formula:
+def parse_formula(text: object) -> Formula:
     """Parse the right-hand side of a formula, refusing all but columns and the listed transforms."""
     if not isinstance(text, str) or not text.strip() or len(text) > MAX_LENGTH:
         raise InputError(
@@ -138,15 +141,7 @@ def _expand(text: str) -> Formula:
     hidden, names = _with_aliases(text)
     try:
         parsed = list(Parsed(hidden, _parser=DefaultFormulaParser(feature_flags=set())))
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        IndexError,
-        KeyError,
-        TypeError,
-        RecursionError,
-    ) as error:
+    except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError, RecursionError) as error:
         cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
             f"The formula {text!r} cannot be read: {cause}. Join columns with +, * and :, and put unusual "
@@ -171,7 +166,7 @@ def _with_aliases(text: str) -> tuple[str, dict[str, str]]:
     return re.sub(rf"{QUOTED.pattern}|[\w.]+", alias, text), names
 
 
-def _source(factor: Any, names: dict[str, str]) -> str:
+def _source(factor: "Factor", names: dict[str, str]) -> str:
     source = quote(factor.expr) if factor.eval_method.value == "lookup" else factor.expr
     source = re.sub(r"_column_[0-9a-f]+_", lambda alias: names.get(alias[0], alias[0]), source)
     parse_expression(source)

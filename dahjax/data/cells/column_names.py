@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -16,17 +16,17 @@ MISSING_CODES = (-77, -88, -99, -777, -888, -999, -7777, -8888, -9999)
 _MOST_LEVELS = 200
 
 
-def name_key(name: Any) -> str:
+def name_key(name: object) -> str:
     """What "Initial stay", "initial.stay" and "INITIAL_STAY" have in common."""
     return re.sub(r"[\s_.\-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
 
 
-def matching_columns(table: pd.DataFrame, name: Any) -> list[Any]:
-    exact = [column for column in table if column == name]
-    return exact or [column for column in table if name_key(column) == name_key(name)]
+def matching_columns(table: pd.DataFrame, name: object) -> list[str]:
+    exact = [column for column in table.columns if column == name]
+    return exact or [column for column in table.columns if name_key(column) == name_key(name)]
 
 
-def find_column(table: pd.DataFrame, name: Any, option: str) -> Any:
+def find_column(table: pd.DataFrame, name: object, option: str) -> str:
     """The one column that the user's `option` means by `name`."""
     found = matching_columns(table, name)
     if not found:
@@ -38,13 +38,13 @@ def find_column(table: pd.DataFrame, name: Any, option: str) -> Any:
     return found[0]
 
 
-def check_mapping(option: str, value: Any, example: str) -> Mapping[Any, Any]:
+def check_mapping(option: str, value: object, example: str) -> Mapping[str, object]:
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{option} is {value!r}. Give a mapping, such as {example}.")
     return value or {}
 
 
-def column_roles(table: pd.DataFrame, roles: Collection[str], mapping: Any, option: str) -> dict[str, Any]:
+def column_roles(table: pd.DataFrame, roles: Collection[str], mapping: object, option: str) -> dict[str, str]:
     """The column for each of `roles` that has one: the one in `mapping`, else one of that name."""
     found = {}
     for role, name in check_mapping(option, mapping, '{"id": "subject"}').items():
@@ -77,7 +77,9 @@ def check_deaths_recorded(
         findings.fault(missing_column(table, role, option, ", or set no_deaths if nobody died"))
 
 
-def chosen_rows(table: pd.DataFrame, where: Any, roles: Mapping[str, Any], findings: Findings) -> np.ndarray:
+def chosen_rows(
+    table: pd.DataFrame, where: object, roles: Mapping[str, str], findings: Findings
+) -> np.ndarray:
     """Which rows have, in every column of `where`, one of its values."""
     keep = np.ones(len(table), dtype=bool)
     conditions = []
@@ -102,13 +104,13 @@ def chosen_rows(table: pd.DataFrame, where: Any, roles: Mapping[str, Any], findi
 
 
 def complete_rows(
-    table: pd.DataFrame, gaps: Mapping[Any, pd.Series], drop_incomplete: bool, findings: Findings
+    table: pd.DataFrame, gaps: Mapping[str, pd.Series], drop_incomplete: bool, findings: Findings
 ) -> np.ndarray:
     """Which rows have none of the `gaps`, given by column. A gap is a fault unless it may be dropped."""
     places = pd.Series(np.nan, index=table.index)
     complete = np.ones(len(table), dtype=bool)
-    for name, gap in gaps.items():
-        gap = gap.to_numpy()
+    for name, cells in gaps.items():
+        gap = cells.to_numpy()
         if not drop_incomplete:
             remedy = "Fill it in, or set drop_incomplete to leave those patients out."
             findings.fault_rows(places, gap, f"{name} is missing", remedy)
@@ -122,14 +124,18 @@ def complete_rows(
 
 
 def chosen_covariates(
-    table: pd.DataFrame, covariates: Any, used: Iterable[Any], reserved: Collection[str], findings: Findings
+    table: pd.DataFrame,
+    covariates: object,
+    used: Iterable[object],
+    reserved: Collection[str],
+    findings: Findings,
 ) -> pd.DataFrame:
     """The columns in `covariates`, under those spellings, or else every column that is not `used`."""
     if covariates is None:
         taken = set(used)
-        sources = {name: name for name in table if name not in taken}
+        sources = {name: name for name in table.columns if name not in taken}
     else:
-        sources = {name: find_column(table, name, "covariates") for name in as_list(covariates)}
+        sources = {cast("str", name): find_column(table, name, "covariates") for name in as_list(covariates)}
     if clashes := [name for name in sources if name in reserved]:
         findings.note(f"Set aside the data's own {listed(clashes)}: the result has a column of that name.")
     kept = {name: source for name, source in sources.items() if name not in reserved}
@@ -168,7 +174,7 @@ def check_covariates(covariates: pd.DataFrame, findings: Findings) -> None:
 
 
 def _check_levels(cells: pd.Series, commonest_first: pd.Index, remedy: str, findings: Findings) -> None:
-    usual: dict[str, Any] = {}
+    usual: dict[str, object] = {}
     variants = {level: usual.setdefault(spelling(level).rstrip("."), level) for level in commonest_first}
     variants = {level: first for level, first in variants.items() if level != first}
     problem = (

@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from itertools import takewhile
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,14 +30,12 @@ _PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,17}", re.ASCII)
 def typed_table(
     table: pd.DataFrame,
     findings: Findings,
-    *,
     identifiers: Collection[str],
     decimal: str | None,
     separator: str | None,
 ) -> pd.DataFrame:
     """`table` with numbers for the text that spells them. The `identifiers` keep their spelling."""
-    if decimal is not None:
-        check_choice("decimal", decimal, _OTHER_MARK)
+    check_choice("decimal", decimal, _OTHER_MARK, optional=True)
     texts = {
         name: pd.factorize(_telling_cells(cells))
         for name, cells in table.items()
@@ -68,7 +65,7 @@ def _telling_cells(cells: pd.Series) -> pd.Series:
     return first if is_text else cells
 
 
-def _plain(cell: Any) -> str:
+def _plain(cell: object) -> str:
     """The text of a cell, with full-width digits and a typeset minus made ordinary."""
     text = str(cell)
     if text.isascii() or re.search("[²³¹\u2070-\u209f]", text):
@@ -123,12 +120,12 @@ def _typed_column(cells: pd.Series, codes: np.ndarray, levels: list[str], mark: 
     return pd.Series(labels, index=cells.index, dtype="str")
 
 
-def _with_point(cell: Any) -> Any:
+def _with_point(cell: object) -> object:
     value = _number(cell, ",") if isinstance(cell, str) and re.search("[.,]", cell) else None
     return cell if value is None else f"{value:.15g}"
 
 
-def _label(cell: Any) -> str:
+def _label(cell: object) -> str:
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
 
 
@@ -161,7 +158,7 @@ def without_missing_words(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def without_missing_codes(
-    table: pd.DataFrame, missing_values: Any, identifiers: Collection[str], findings: Findings
+    table: pd.DataFrame, missing_values: object, identifiers: Collection[str], findings: Findings
 ) -> pd.DataFrame:
     """`table` with the user's codes made missing. Codes given for no one column spare the identifiers."""
     if isinstance(missing_values, Mapping):
@@ -169,11 +166,10 @@ def without_missing_codes(
             find_column(table, name, "missing_values"): values for name, values in missing_values.items()
         }
     else:
-        codes = {name: missing_values for name in table if name not in identifiers}
+        codes = {name: missing_values for name in table.columns if name not in identifiers}
     table = table.copy()
     for name, values in codes.items():
-        values = as_list(values)
-        if not values:
+        if not (values := as_list(values)):
             continue
         with_comma = [
             f"{value:g},{'0' * zeros}" for value in values if isinstance(value, int) for zeros in (1, 2)

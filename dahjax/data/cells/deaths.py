@@ -1,7 +1,5 @@
 """Who died, from a column coded in the user's own way."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -14,7 +12,7 @@ _DEATH_WORDS = {"dead": 1, "died": 1, "death": 1, "deceased": 1, "alive": 0, "su
 
 
 def deaths(
-    cells: pd.Series, wanted: np.ndarray, death_value: Any, alive_value: Any, findings: Findings
+    cells: pd.Series, wanted: np.ndarray, death_value: object, alive_value: object, findings: Findings
 ) -> pd.Series:
     """For the `wanted` rows: 1 for death, 0 for survival, and NaN where the cell is missing or at fault."""
     present = listed(cells.dropna().unique())

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +19,10 @@ _UNIT = re.compile(r"[(\[].*[)\]]|days?|d|nights?|years?|units?|yyyy-mm-dd|-", r
 _SEARCHED_ROWS = 50
 
 
-def tidy_text(cell: str) -> str | None:
-    """`cell` without padding or invisible marks and in one Unicode form, or None if nothing is left."""
+def tidy_text(cell: object) -> object:
+    """Text without padding or invisible marks and in one Unicode form, or None if nothing is left."""
+    if not isinstance(cell, str):
+        return cell
     if not (cell.isascii() and cell.isprintable()):
         cell = unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).replace("\xa0", " ")
     return cell.strip() or None
@@ -36,12 +37,8 @@ def tidy_column(cells: pd.Series) -> pd.Series:
         # Most columns need nothing, which one look at all their text shows.
         text = f"|{'|'.join(values)}|"
         if text.isascii() and text.isprintable() and " |" not in text and "| " not in text:
-            return pd.Series(np.where(values == "", None, values), index=cells.index, dtype=object)
-
-    def tidy(cell: Any) -> Any:
-        return tidy_text(cell) if isinstance(cell, str) else cell
-
-    return pd.Series(by_level(cells, tidy, None), index=cells.index, dtype=object)
+            return pd.Series(values, index=cells.index, dtype=object).mask(values == "", None)
+    return pd.Series(by_level(cells, tidy_text, None), index=cells.index, dtype=object)
 
 
 def table_in(grid: pd.DataFrame, findings: Findings, lengths: pd.Series | None = None) -> pd.DataFrame:
@@ -97,8 +94,7 @@ def _without_remarks(body: pd.DataFrame, header: pd.Series, findings: Findings) 
             break
         remarks.append(label)
     if remarks:
-        starts = pd.Series({label: body.loc[label].dropna().iloc[0] for label in sorted(remarks)})
-        rows = named_rows(starts.rename_axis(body.index.name))
+        rows = named_rows(body[body.index.isin(remarks)].bfill(axis=1).iloc[:, 0])
         findings.note(f"Skipped {rows} of {findings.source}: a heading, total or footnote is not data.")
     return body.drop(index=remarks)
 
@@ -110,11 +106,11 @@ def _is_units_row(cells: list[str]) -> bool:
 
 def _aligned(header: pd.Series, body: pd.DataFrame, lengths: pd.Series, findings: Findings) -> pd.Series:
     """The header over its own columns, once the rows are seen to have its number of fields."""
-    width, fields = lengths[header.name], lengths[body.index]
-    named = header.last_valid_index() + 1
+    width, fields = lengths.at[header.name], lengths[body.index]
+    named = np.flatnonzero(header.notna())[-1] + 1
     beyond = body.iloc[:, width:].notna().any(axis=1)
     # R's write.table gives the row names no heading. A separator after each row leaves that field empty.
-    if width > 1 and (fields == width + 1).all() and beyond.any() and _are_row_names(body[0]):
+    if width > 1 and (fields == width + 1).all() and beyond.any() and body[0].nunique() == len(body):
         return header.shift(1)
     problem = f"There are more fields than the header's {width}"
     findings.fault_rows(fields, beyond, problem, "Quote any value that contains the separator.")
@@ -123,10 +119,6 @@ def _aligned(header: pd.Series, body: pd.DataFrame, lengths: pd.Series, findings
     findings.fault_rows(fields, fields < named, problem, remedy)
     findings.raise_faults()
     return header
-
-
-def _are_row_names(cells: pd.Series) -> bool:
-    return bool(cells.notna().all() and cells.is_unique)
 
 
 def _named(body: pd.DataFrame, header: pd.Series, findings: Findings) -> pd.DataFrame:

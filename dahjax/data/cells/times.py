@@ -48,10 +48,8 @@ def read_times(
     rounding: str | None,
 ) -> dict[str, Times]:
     """The `wanted` rows of one table's time `columns`. All its rows help to show the order of its dates."""
-    if date_order is not None:
-        check_choice("date_order", date_order, DATE_ORDERS)
-    if date_origin is not None:
-        check_choice("date_origin", date_origin, _ORIGINS)
+    check_choice("date_order", date_order, DATE_ORDERS, optional=True)
+    check_choice("date_origin", date_origin, _ORIGINS, optional=True)
     origin = date_origin or _ORIGIN_OF_FORMAT.get(findings.source.rpartition(".")[2].lower())
     columns = {role: _compact_dates_as_text(cells) for role, cells in columns.items()}
     written = {role: WrittenDates(cells) for role, cells in columns.items() if _is_written(cells)}

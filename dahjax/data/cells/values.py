@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,32 +19,33 @@ MISSING_WORDS = frozenset(
     for case in (str, str.lower, str.upper, str.title)
 ) - {"Nan", "Nat"}
 _DECIMAL = re.compile(r"[+-]?\d+(\.\d*)?")
-_ROUNDINGS: dict[str, Callable[[Any], Any]] = {
+_ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "up": np.ceil,
     "down": np.floor,
     "nearest": lambda days: np.floor(days + 0.5),
 }
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
+def check_choice(name: str, value: object, choices: Iterable[str], *, optional: bool = False) -> None:
+    if (not isinstance(value, str) or value not in choices) and not (optional and value is None):
         raise InputError(f"{name} is {value!r}. {suggest(value, choices)}")
 
 
-def check_switches(**switches: Any) -> None:
+def check_shared_options(rounding: str | None, **switches: object) -> None:
+    check_choice("rounding", rounding, _ROUNDINGS, optional=True)
     for name, value in switches.items():
         if not isinstance(value, bool | np.bool_):
             raise InputError(f"{name} is {value!r}. Give true or false.")
 
 
-def as_list(values: Any) -> list[Any]:
+def as_list(values: object) -> list[object]:
     """One value or several, as a list."""
-    if values is None:
-        return []
-    return list(values) if pd.api.types.is_list_like(values) else [values]
+    if isinstance(values, Iterable) and pd.api.types.is_list_like(values):
+        return list(values)
+    return [] if values is None else [values]
 
 
-def spelling(value: Any) -> str:
+def spelling(value: object) -> str:
     """One spelling for values that people take as equal: 1, 1.0, "01", True and "Yes"; "UK" and "uk"."""
     text = " ".join(unicodedata.normalize("NFKC", str(value)).casefold().split())
     if _DECIMAL.fullmatch(text) and len(text) < 40:
@@ -54,14 +54,14 @@ def spelling(value: Any) -> str:
     return str(YES_NO.get(text, text))
 
 
-def by_level(cells: pd.Series, function: Callable[[Any], Any], missing: Any) -> np.ndarray:
+def by_level(cells: pd.Series, function: Callable[[object], object], missing: object) -> np.ndarray:
     """`function` of every cell, called once for each distinct value."""
     codes, levels = pd.factorize(cells)
     dtype = object if missing is None else type(missing)
     return np.array([*map(function, levels.tolist()), missing], dtype=dtype)[codes]
 
 
-def among(cells: pd.Series, values: Any) -> np.ndarray:
+def among(cells: pd.Series, values: object) -> np.ndarray:
     """Which cells equal one of `values`. A labelled cell equals both its label and its code."""
     labels = cells.attrs.get("value_labels", {}).get(cells.name, {})
     by_code = {spelling(code): label for code, label in labels.items()}
@@ -83,7 +83,7 @@ def flags(cells: pd.Series, words: Mapping[str, int] | None = None) -> pd.Series
 def numbers(cells: pd.Series) -> pd.Series:
     """The cells as floats, NaN where one is missing or no finite number. A duration is in days."""
     if cells.dtype.kind == "m":
-        return cells / pd.Timedelta(days=1)
+        return pd.to_timedelta(cells) / pd.Timedelta(days=1)
     if cells.dtype.kind in "Mb":
         return pd.Series(np.nan, index=cells.index)
     values = pd.to_numeric(cells.astype(object) if cells.dtype.kind == "O" else cells, errors="coerce")
@@ -100,11 +100,6 @@ def day_counts(cells: pd.Series, name: str, findings: Findings) -> pd.Series:
     return days.where(days >= 0)
 
 
-def check_rounding(rounding: str | None) -> None:
-    if rounding is not None:
-        check_choice("rounding", rounding, _ROUNDINGS)
-
-
 def whole_days(days: pd.Series, name: str, rounding: str | None, findings: Findings) -> pd.Series:
     """`days` rounded by the user's rule. A fraction is a fault if there is no rule."""
     # A spreadsheet's 7.0000000001 is 7 days, and must not be rounded up to 8.
@@ -117,4 +112,4 @@ def whole_days(days: pd.Series, name: str, rounding: str | None, findings: Findi
     if fractional.any():
         how = "to the nearest day" if rounding == "nearest" else rounding
         findings.routine(f"Rounded {name} {how} in {counted(fractional.sum(), 'row')}.")
-    return nearest.mask(fractional, _ROUNDINGS[rounding](days))
+    return nearest.mask(fractional, _ROUNDINGS[rounding](days.to_numpy()))

@@ -3,14 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dahjax.data.cells.column_names import check_covariates, chosen_covariates, complete_rows
 from dahjax.data.cells.deaths import LAST_KNOWN_DAY
-from dahjax.data.cells.values import check_choice, check_rounding, check_switches
+from dahjax.data.cells.values import check_choice, check_shared_options
 from dahjax.data.components import ENDED_EARLY
 from dahjax.data.episodes.records import Request, read_tables
 from dahjax.data.episodes.stays import Stays, merged_stays
@@ -31,19 +30,19 @@ def derive(
     patient_columns: Mapping[str, str] | None = None,
     day_zero: str = "index_date",
     count: str = "nights",
-    away: Any = None,
-    care_home: Any = None,
+    away: object = None,
+    care_home: object = None,
     death_rule: str = "zero",
     date_order: str | Mapping[str, str] | None = None,
     date_origin: str | Mapping[str, str] | None = None,
-    where: Mapping[str, Any] | None = None,
+    where: Mapping[str, object] | None = None,
     covariates: Sequence[str] | None = None,
     rounding: str | None = None,
     drop_incomplete: bool = False,
     no_deaths: bool = False,
-    death_value: Any = None,
-    alive_value: Any = None,
-    missing_values: Any = None,
+    death_value: object = None,
+    alive_value: object = None,
+    missing_values: object = None,
     sheet: str | int | Mapping[str, str | int] | None = None,
     encoding: str | Mapping[str, str] | None = None,
     separator: str | Mapping[str, str] | None = None,
@@ -87,7 +86,7 @@ def derive(
     return _derived(Request(**locals())).table
 
 
-def audit_stays(episodes: Source, patients: Source, *, window: int, **options: Any) -> pd.DataFrame:
+def audit_stays(episodes: Source, patients: Source, *, window: int, **options: object) -> pd.DataFrame:
     """The merged stays behind `derive`, which takes the same arguments.
 
     A row has the patient's `id`, the study days of its `start` and `end` within the window, the
@@ -128,7 +127,7 @@ class Derived:
 
 
 def derived_with(
-    caller: str, episodes: Source, patients: Source, window: int, options: Mapping[str, Any]
+    caller: str, episodes: Source, patients: Source, window: int, options: Mapping[str, object]
 ) -> Derived:
     """The working of `derive`, for a `caller` that passes on its `options`."""
     defaults = derive.__kwdefaults__ or {}
@@ -142,8 +141,9 @@ def _derived(request: Request) -> Derived:
     check_choice("day_zero", request.day_zero, ("index_date", "first_admission"))
     check_choice("count", request.count, ("nights", "calendar_days"))
     check_choice("death_rule", request.death_rule, ("zero", "subtract"))
-    check_rounding(request.rounding)
-    check_switches(drop_incomplete=request.drop_incomplete, no_deaths=request.no_deaths)
+    check_shared_options(
+        request.rounding, drop_incomplete=request.drop_incomplete, no_deaths=request.no_deaths
+    )
     findings = Findings()
     episodes, patients = read_tables(request, findings)
     line = timeline(episodes, patients)
@@ -152,7 +152,7 @@ def _derived(request: Request) -> Derived:
     others = chosen_covariates(line.patients, request.covariates, used, reserved, patients.findings)
     kept = line.complete
     if request.covariates is not None and request.drop_incomplete:
-        gaps = {name: cells.isna() & kept for name, cells in others.items()}
+        gaps = {str(name): cells.isna() & kept for name, cells in others.items()}
         kept = kept & complete_rows(others, gaps, True, patients.findings)
     check_covariates(others[kept], patients.findings)
     if not kept.any() and not findings.faults:
@@ -195,11 +195,8 @@ def _outcomes(
     stays = merged_stays(line.patient, line.start, line.end + last_day, np.minimum(seen, window) * kept)
     initial, care = stays.days(len(died))
     dah = np.where(scores_zero, 0, days_alive - initial - care).astype(np.int64)
-    return (
-        {"died": died.astype(np.int64), "initial_stay": initial, "care_days": care, "dah": dah},
-        early,
-        stays,
-    )
+    outcomes = {"died": died.astype(np.int64), "initial_stay": initial, "care_days": care, "dah": dah}
+    return outcomes, early, stays
 
 
 def _note_outcomes(

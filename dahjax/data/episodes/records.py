@@ -1,7 +1,7 @@
 """The episode and patient tables, read and linked by id."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
 
@@ -28,27 +28,27 @@ class Request:
     episodes: Source
     patients: Source
     window: int
-    episode_columns: Any
-    patient_columns: Any
+    episode_columns: object
+    patient_columns: object
     day_zero: str
     count: str
-    away: Any
-    care_home: Any
+    away: object
+    care_home: object
     death_rule: str
-    date_order: Any
-    date_origin: Any
-    where: Any
-    covariates: Any
+    date_order: object
+    date_origin: object
+    where: object
+    covariates: object
     rounding: str | None
     drop_incomplete: bool
     no_deaths: bool
-    death_value: Any
-    alive_value: Any
-    missing_values: Any
-    sheet: Any
-    encoding: Any
-    separator: Any
-    decimal: Any
+    death_value: object
+    alive_value: object
+    missing_values: object
+    sheet: object
+    encoding: object
+    separator: object
+    decimal: object
 
     def for_table(self, table: str, option: str) -> Any:
         value = getattr(self, option)
@@ -69,8 +69,7 @@ class Table:
         source = getattr(request, name)
         self.request, self.name, self.option = request, name, f"{name[:-1]}_columns"
         self.findings = findings.about(source_name(source, name))
-        options = ("sheet", "encoding", "separator", "decimal", "missing_values")
-        dialect = Dialect(*(request.for_table(name, option) for option in options))
+        dialect = Dialect(*(request.for_table(name, option.name) for option in fields(Dialect)))
         mapping = getattr(request, self.option)
         self.frame, self.roles = table_with_roles(source, dialect, self.findings, roles, mapping, self.option)
 
@@ -197,7 +196,7 @@ def away_from_home(episodes: Table, patients: Table, owner: np.ndarray) -> np.nd
     return away
 
 
-def _of_kinds(kinds: pd.Series, values: Any, option: str, findings: Findings) -> np.ndarray:
+def _of_kinds(kinds: pd.Series, values: object, option: str, findings: Findings) -> np.ndarray:
     """Which episodes are of the kinds in `values`. A likely misspelling, on either side, is a fault."""
     chosen = among(kinds, values)
     present = listed(kinds.dropna().unique(), 20)
@@ -218,6 +217,6 @@ def _of_kinds(kinds: pd.Series, values: Any, option: str, findings: Findings) ->
     return chosen
 
 
-def _letters(kind: Any) -> str:
+def _letters(kind: object) -> str:
     text = spelling(kind)
     return "".join(filter(str.isalnum, text)) if any(map(str.isalpha, text)) else text

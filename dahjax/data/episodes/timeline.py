@@ -9,7 +9,7 @@ from dahjax.data.cells.column_names import check_identifiers, chosen_rows, compl
 from dahjax.data.cells.deaths import deaths
 from dahjax.data.cells.times import STUDY_DAYS, Times, study_days
 from dahjax.data.cells.values import numbers
-from dahjax.data.episodes.records import Request, Table, away_from_home, owners
+from dahjax.data.episodes.records import Table, away_from_home, owners
 from dahjax.data.findings import counted, named_rows
 
 _CORRECT = "Correct one of the two."
@@ -49,37 +49,27 @@ def timeline(episodes: Table, patients: Table) -> Timeline:
     for role in days:
         events[role].fault(days[role] < 0, "is before day 0", _CORRECT)
     never = np.full(len(frame), np.nan)
-    death = (
-        _death_days(patients, chosen, events, days, gaps) if "died" in patients else days.get("death_date")
-    )
-    death = never if death is None else death
+    death = days.get("death_date", never)
+    if "died" in patients:
+        death = _death_days(patients, chosen, events, days, gaps)
     start, end = (study_days(stays[role], index[patient], scale) for role in ("start", "end"))
     _check_codings(patients, stays, start, death)
     _check_episodes(stays["start"], stays["end"], start, end, death[patient], request.window)
 
     # A death scores 0 whatever the stays were, unless a missing one may have been day 0.
     excused = (death <= request.window) & (request.death_rule == "zero") & (request.day_zero == "index_date")
-    undated = pd.Series(
-        stays["start"].empty & ~excused[patient] & ~(end < 0), index=stays["start"].cells.index
-    )
+    undated = stays["start"].cells.isna() & ~excused[patient] & ~(end < 0)
     complete = complete_rows(frame, gaps, request.drop_incomplete, patients.findings)
     complete[patient[_undated(undated, episodes)]] = False
-    if (
-        "last_contact" in events
-        and (blank := events["last_contact"].empty & np.isnan(death) & complete).any()
-    ):
-        name = events["last_contact"].cells.name
-        patients.findings.note(f"Took {counted(blank.sum(), 'patient')} with no {name} as fully followed up.")
-    return Timeline(
-        frame,
-        complete,
-        np.nan_to_num(death, nan=np.inf),
-        np.nan_to_num(days.get("last_contact", never), nan=np.inf),
-        stays["start"].cells.index,
-        patient,
-        np.nan_to_num(start, nan=np.inf),
-        np.nan_to_num(end, nan=np.inf),
+    seen = events.get("last_contact")
+    if seen and (blank := (seen.empty & np.isnan(death) & complete).sum()):
+        patients.findings.note(
+            f"Took {counted(blank, 'patient')} with no {seen.cells.name} as fully followed up."
+        )
+    death, last, start, end = (
+        np.nan_to_num(day, nan=np.inf) for day in (death, days.get("last_contact", never), start, end)
     )
+    return Timeline(frame, complete, death, last, stays["start"].cells.index, patient, start, end)
 
 
 def _index_days(
@@ -109,14 +99,13 @@ def _death_days(
     events: dict[str, Times],
     days: dict[str, np.ndarray],
     gaps: dict[str, pd.Series],
-) -> np.ndarray | None:
+) -> np.ndarray:
     """The days of death, where a `died` column must agree with them. Adds the undated deaths to `gaps`."""
-    request: Request = patients.request
-    cells = patients["died"][chosen]
+    request, cells = patients.request, patients["died"][chosen]
     died = deaths(patients["died"], chosen, request.death_value, request.alive_value, patients.findings)
     if request.no_deaths:
         patients.findings.fault_rows(cells, died == 1, "no_deaths is set, but a patient died", _CORRECT)
-        return None
+        return np.full(len(cells), np.nan)
     role = "death_date" if "death_date" in events else "last_contact"
     gaps[f"{events[role].cells.name} for a death"] = (died == 1) & events[role].empty
     if role == "last_contact":
@@ -140,12 +129,8 @@ def _check_codings(patients: Table, stays: dict[str, Times], start: np.ndarray, 
         patients.findings.fault(
             "Most patients are recorded as dying on day 0. Give the day of death, or nothing for a survivor."
         )
-    if (
-        starts.scale == STUDY_DAYS
-        and "index_date" not in patients
-        and (start == 1).sum() >= most
-        and not (start == 0).any()
-    ):
+    from_one = (start == 1).sum() >= most and not (start == 0).any()
+    if from_one and starts.scale == STUDY_DAYS and "index_date" not in patients:
         starts.findings.fault(
             f"{starts.cells.name} is often 1 and never 0, so the study days may count from 1. "
             "Give the patients an index_date column that holds 1 if they do, or 0 if they do not."

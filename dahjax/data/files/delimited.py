@@ -79,9 +79,8 @@ def _decoded(data: bytes, encoding: str | None, findings: Findings) -> str:
 
 def _unmarked_utf16(start: bytes) -> str | None:
     for offset, name in enumerate(["utf-16-be", "utf-16-le"]):
-        if start[offset::2].count(0) > 0.4 * len(start) and start[1 - offset :: 2].count(0) < 0.1 * len(
-            start
-        ):
+        zeros, others = start[offset::2].count(0), start[1 - offset :: 2].count(0)
+        if zeros > 0.4 * len(start) and others < 0.1 * len(start):
             return name
     return None
 

@@ -12,10 +12,9 @@ from dahjax.data.cells.column_names import column_roles
 from dahjax.data.cells.column_types import typed_table, without_missing_codes, without_missing_words
 from dahjax.data.cells.table_layout import table_in
 from dahjax.data.files.delimited import read_delimited
-from dahjax.data.files.typed_formats import TYPED_FORMATS, read_sheet, read_typed
+from dahjax.data.files.typed_formats import TYPED_FORMATS, check_rows, read_sheet, read_typed
 from dahjax.data.findings import Findings, listed
 from dahjax.errors import InputError
-from dahjax.limits import MAX_ROWS
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -31,24 +30,16 @@ class Dialect:
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
-    missing_values: Any = None
+    missing_values: object = None
 
 
-def read_table(
-    path: Source,
-    *,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    missing_values: Any = None,
-) -> pd.DataFrame:
+def read_table(path: Source, **dialect: Any) -> pd.DataFrame:
     """A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, indexed by its own row numbers.
 
-    The options are those of `read_pilot`. `attrs["notes"]` says what was skipped or assumed.
+    The options are those of `Dialect`. `attrs["notes"]` says what was skipped or assumed.
     """
     findings = Findings(source_name(path))
-    table, _ = table_with_roles(path, Dialect(sheet, encoding, separator, decimal, missing_values), findings)
+    table, _ = table_with_roles(path, Dialect(**dialect), findings)
     findings.raise_faults()
     table.attrs = {"notes": findings.notes}
     return table
@@ -67,16 +58,15 @@ def table_with_roles(
     dialect: Dialect,
     findings: Findings,
     roles: Collection[str] = ("id",),
-    mapping: Any = None,
+    mapping: object = None,
     option: str = "columns",
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+) -> tuple[pd.DataFrame, dict[str, str]]:
     """The typed table, and which of its columns plays each of `roles`."""
     table, separator = (
         (source, None) if isinstance(source, pd.DataFrame) else _read(source, dialect, findings)
     )
     name = findings.source or "The table"
-    if len(table) > MAX_ROWS:
-        raise InputError(f"{name} has {len(table):,} rows. The limit is {MAX_ROWS:,}.")
+    check_rows(name, len(table))
     if table.columns.has_duplicates:
         twice = listed(table.columns[table.columns.duplicated()].unique())
         raise InputError(f"{name} has more than one column named {twice}. Give each its own name.")
@@ -85,9 +75,7 @@ def table_with_roles(
     found = column_roles(table, roles, mapping, option)
     identifiers = [found["id"]] if "id" in found else []
     table = without_missing_codes(without_missing_words(table), dialect.missing_values, identifiers, findings)
-    return typed_table(
-        table, findings, identifiers=identifiers, decimal=dialect.decimal, separator=separator
-    ), found
+    return typed_table(table, findings, identifiers, dialect.decimal, separator), found
 
 
 def _read(

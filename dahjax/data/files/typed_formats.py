@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
@@ -20,6 +20,11 @@ _READSTAT = {".dta": "dta", ".xpt": "xport", ".sas7bdat": "sas7bdat", ".sav": "s
 TYPED_FORMATS = (".parquet", ".pq", *_READSTAT)
 # IBM's floating point has no hidden bit, and some programs read its zero as 16 ** -65, or 5.4e-79.
 _XPORT_ZERO = 1e-78
+
+
+def check_rows(name: str, rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"{name} has {rows:,} rows. The limit is {MAX_ROWS:,}.")
 
 
 @contextmanager
@@ -46,7 +51,7 @@ def _reading(path: Path, package: str) -> Iterator[ModuleType]:
 def read_sheet(path: Path, sheet: str | int | None, findings: Findings) -> pd.DataFrame:
     """One sheet as a grid of text, indexed by its row numbers."""
     with path.open("rb") as file:
-        engine = "openpyxl" if file.read(2) == b"PK" else "xlrd"
+        engine: Literal["openpyxl", "xlrd"] = "openpyxl" if file.read(2) == b"PK" else "xlrd"
         with _reading(path, engine), pd.ExcelFile(file, engine=engine) as book:
             name = _sheet_name(book, sheet, path)
             grid = book.parse(name, header=None, dtype=object, na_filter=False)
@@ -57,14 +62,14 @@ def read_sheet(path: Path, sheet: str | int | None, findings: Findings) -> pd.Da
     return grid.map(lambda cell: "#ERROR" if pd.isna(cell) else _cell_text(cell))
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: object) -> str:
     if isinstance(cell, datetime.timedelta):
         return repr(cell / datetime.timedelta(days=1))
     return str(cell).removesuffix(" 00:00:00")
 
 
 def _sheet_name(book: pd.ExcelFile, sheet: str | int | None, path: Path) -> str:
-    names = book.sheet_names
+    names = list(map(str, book.sheet_names))
     if sheet is None:
         tables = [name for name in names if len(names) > 1 and _holds_table(book, name)] or names
         if len(tables) > 1:
@@ -91,9 +96,7 @@ def read_typed(path: Path, encoding: str | None) -> pd.DataFrame:
         table = _read_labelled(path, _READSTAT[suffix], encoding)
     else:
         with _reading(path, "pyarrow"):
-            rows = importlib.import_module("pyarrow.parquet").read_metadata(path).num_rows
-            if rows > MAX_ROWS:
-                raise InputError(f"{path.name} has {rows:,} rows. The limit is {MAX_ROWS:,}.")
+            check_rows(path.name, importlib.import_module("pyarrow.parquet").read_metadata(path).num_rows)
             table = pd.read_parquet(path)
         stored = [name for name in table.index.names if name not in (None, FILE_ROW, *table.columns)]
         table = table.reset_index(stored) if stored else table

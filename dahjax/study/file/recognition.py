@@ -55,7 +55,7 @@ def likely_columns(table: pd.DataFrame, roles: Iterable[str]) -> dict[str, list[
         candidates = [
             name
             for sign in _SIGNS.get(role, ())
-            for name in table
+            for name in table.columns
             if re.search(sign, _words(name)) and name not in taken and _could_be(table[name], role)
         ]
         if candidates and role not in found:
@@ -75,4 +75,4 @@ def _could_be(cells: pd.Series, role: str) -> bool:
 def may_record_deaths(table: pd.DataFrame) -> list[str]:
     """The columns whose names hint at survival, though they were not recognised as a record of deaths."""
     hint = r"status|outcome|vital|surviv|alive|event|mort|death|dead|died|dth|expire|dispos"
-    return [name for name in table if re.search(hint, _words(name))]
+    return [name for name in table.columns if re.search(hint, _words(name))]

@@ -73,9 +73,9 @@ class _Draft:
 
     lines: list[str] = field(default_factory=list)
     column_lines: list[str] = field(default_factory=list)
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, object] = field(default_factory=dict)
 
-    def set(self, key: str, value: Any, choice: str | None = None) -> None:
+    def set(self, key: str, value: object, choice: str | None = None) -> None:
         self.options[key] = value
         self.lines += [*_comment(f"CHOOSE: {choice}" if choice else ""), f"{key} = {_toml(value)}"]
 
@@ -91,10 +91,10 @@ class _Draft:
                 others = f" It could also be {listed(rivals)}." if rivals else ""
                 self.column_lines += _comment(f"CONFIRM: taken from the column's name.{others}")
             self.column_lines.append(f"{role} = {_toml(name)}")
-        self.options[option] = {role: names[0] for role, names in found.items()}
-        if unused := [name for name in table if name not in self.options[option].values()]:
+        chosen = self.options[option] = {role: names[0] for role, names in found.items()}
+        if unused := [name for name in table if name not in chosen.values()]:
             self.column_lines += _comment(f"Other columns: {listed(unused, 60)}.")
-        return self.options[option]
+        return chosen
 
     def without_deaths(self, table: pd.DataFrame) -> None:
         if hints := may_record_deaths(table):
@@ -231,7 +231,7 @@ def _relative(path: str | os.PathLike[str], folder: Path) -> str:
     return Path(os.path.relpath(target, folder)).as_posix()
 
 
-def _toml(value: Any) -> str:
+def _toml(value: object) -> str:
     if isinstance(value, Mapping):
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
     # JSON's strings, numbers, booleans and lists are TOML too, but for one control character.
