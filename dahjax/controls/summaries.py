@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,6 +24,7 @@ _LARGEST_DETERMINED_ERROR = 0.5
 _LARGEST_HARMLESS_ERROR = 0.2
 # The standard deviation of an error spread evenly over one day.
 _ROUNDING_ERROR = 12**-0.5
+Misses = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +40,7 @@ class SummaryFit(Printable):
     undetermined: tuple[str, ...]
     warnings: tuple[str, ...]
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[str | pd.DataFrame]:
         values = ", ".join(f"{name} = {value:.4g}" for name, value in self.model.parameters.items())
         return [self.table, f"Parameters: {values}", *(f"Warning: {warning}" for warning in self.warnings)]
 
@@ -70,14 +70,17 @@ class _Template:
 
     def model(self, point: np.ndarray) -> DivideAndConquer:
         values = dict(zip(self.typical(), point, strict=True))
-        parts: dict[str, Any] = {
+        parts = {
             part: chosen.build(
                 **{name: float(link.inverse(values[f"{part}.{name}"])) for name, link in chosen.links.items()}
             )
             for part, chosen in self.families.items()
         }
         p_death = float(LOGIT.inverse(values["p_death"])) if self.mortality is None else self.mortality
-        return DivideAndConquer(window=self.window, min_stay=self.min_stay, p_death=p_death, **parts)
+        stay, care = parts["extension"], parts.get("care")
+        return DivideAndConquer(
+            window=self.window, min_stay=self.min_stay, p_death=p_death, extension=stay, care=care
+        )
 
     def margins(self, point: np.ndarray) -> Margins:
         model = self.model(point)
@@ -179,7 +182,7 @@ def _precisions(targets: list[Target]) -> np.ndarray:
     return np.array([_ROUNDING_ERROR if t.statistic == "quantile" else t.tolerance / 3 for t in targets])
 
 
-def _closest(misses: Callable[[np.ndarray], np.ndarray], targets: list[Target], typical: np.ndarray) -> Any:
+def _closest(misses: Misses, targets: list[Target], typical: np.ndarray) -> np.ndarray:
     """Least squares that holds each quantile within its day, and prefers the middle of it."""
     from scipy.optimize import least_squares  # slow to import
 
@@ -202,9 +205,7 @@ def _closest(misses: Callable[[np.ndarray], np.ndarray], targets: list[Target], 
     return min(results, key=lambda result: result.cost).x
 
 
-def _rounding_errors(
-    misses: Callable[[np.ndarray], np.ndarray], targets: list[Target], point: np.ndarray
-) -> np.ndarray:
+def _rounding_errors(misses: Misses, targets: list[Target], point: np.ndarray) -> np.ndarray:
     """Each parameter's standard error from the summaries' rounding alone.
 
     A direction in the Jacobian's null space has none, and is given the whole range of the search.

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from itertools import pairwise
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,30 +59,30 @@ class Target(NamedTuple):
         return bool(abs(self.reported_value(margins) - self.value) <= allowed)
 
 
-def _number(name: str, value: Any, lowest: float, highest: float, what: str) -> float:
-    value = value.item() if getattr(value, "shape", None) == () else value
+def _number(name: str, value: object, lowest: float, highest: float, what: str) -> float:
+    value = np.asarray(value).item() if getattr(value, "shape", None) == () else value
     if not isinstance(value, Real) or isinstance(value, bool) or not lowest <= float(value) <= highest:
         raise InputError(f"{name} is {value!r}. Give {what} from {lowest:g} to {highest:g}.")
     return float(value)
 
 
-def _share(name: str, value: Any, of: str) -> Target:
+def _share(name: str, value: object, of: str) -> Target:
     return Target(name, of, "share_above_zero", _number(name, value, 0, 1, "a proportion"), 0.005)
 
 
-def checked_targets(summaries: Mapping[str, Any], window: int, min_stay: int) -> list[Target]:
+def checked_targets(summaries: Mapping[str, object], window: int, min_stay: int) -> list[Target]:
     """A target for each summary that is not None, by the argument names of `from_summaries`."""
     most = window - min_stay
     ranges = {"stay": (min_stay, window), "dah": (0, most), "care": (1, most)}
 
-    def days(name: str, value: Any, of: str, statistic: str, p: float = np.nan) -> Target:
+    def days(name: str, value: object, of: str, statistic: str, p: float = np.nan) -> Target:
         lowest, highest = (0, most / 2) if statistic == "sd" else ranges[of]
         value = _number(name, value, lowest, highest, "days that the window and minimum stay allow,")
         away = window - value if of == "dah" and statistic != "sd" else value
         # Rounding to one decimal, and 1% of the days away from home.
         return Target(name, of, statistic, value, 0.05 + 0.01 * away, p)
 
-    def quantiles(name: str, given: Any, of: str) -> list[Target]:
+    def quantiles(name: str, given: object, of: str) -> list[Target]:
         if not isinstance(given, Mapping):
             raise InputError(f"{name} is {given!r}. Give days by probability, as in {{0.5: 7, 0.75: 11}}.")
         by_p = {number_between(f"A probability in {name}", p, 0, 1): value for p, value in given.items()}

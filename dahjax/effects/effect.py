@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import overload
 
 import jax
 import numpy as np
@@ -65,19 +65,19 @@ def _effects(control: Model, parameter: str, measure: str, coefficients: np.ndar
         return effects_at(in_float64(control), parameter, measure, coefficients)
 
 
-def one_of(**options: Any) -> tuple[str, Any]:
+def one_of(**options: object) -> tuple[str, object]:
     given = [(name, value) for name, value in options.items() if value is not None]
     if len(given) != 1:
         raise InputError(f"The effect is stated {len(given)} times. Give one of {', '.join(options)}.")
     return given[0]
 
 
-def checked_targets(measure: str, targets: Any) -> list[float]:
+def checked_targets(measure: str, targets: object) -> list[float]:
     bounds = (0, 1) if measure == "win_probability" else (-MAX_WINDOW - 1, MAX_WINDOW + 1)
     return [number_between(measure, target, *bounds) for target in as_list(measure, targets)]
 
 
-def require_parameter(control: Any, parameter: str) -> None:
+def require_parameter(control: object, parameter: str) -> None:
     if not isinstance(control, Model):
         raise InputError(f"control is {control!r}. Give a model with parameters, such as fit.model().")
     require_one_arm("control", control)
@@ -87,18 +87,15 @@ def require_parameter(control: Any, parameter: str) -> None:
 def effects_or_none(
     control: Model, parameter: str, measure: str, targets: list[float]
 ) -> list[Effect | None]:
+    null = NO_EFFECT[measure]
     with jax.enable_x64():
         solution = jax.device_get(solve(in_float64(control), parameter, measure, np.array(targets)))
     return [
-        Effect(parameter, measure, target, _midpoint(measure, target, low, high), low, high, control)
+        Effect(parameter, measure, target, (low + high) / 2 if target != null else 0.0, low, high, control)
         if reached
         else None
         for target, low, high, reached in zip(targets, *(part.tolist() for part in solution), strict=True)
     ]
-
-
-def _midpoint(measure: str, target: float, lower: float, upper: float) -> float:
-    return 0.0 if target == NO_EFFECT[measure] else (lower + upper) / 2
 
 
 def _runs(days: list[int]) -> str:
@@ -154,9 +151,9 @@ def calibrate(
     control: Model,
     parameter: str,
     *,
-    median_difference: Any = None,
-    mean_difference: Any = None,
-    win_probability: Any = None,
+    median_difference: object = None,
+    mean_difference: object = None,
+    win_probability: object = None,
 ) -> Effect | list[Effect]:
     """The shift of one of `control.parameters` that gives an effect, treated less control.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -91,7 +91,7 @@ def replicate_table(
     everyone = range(len(converged))
     with progress_bar(len(everyone), "Bootstrap pilots", progress) as bar:
 
-        def task(first: int) -> list[Any]:
+        def task(first: int) -> list[Replicate]:
             rows = [one(index) for index in everyone[first : first + _REPLICATES_A_TASK]]
             bar.update(len(rows))
             return rows

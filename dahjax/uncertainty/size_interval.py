@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,7 +35,7 @@ class SizeUncertainty(Printable):
     sizes: pd.DataFrame
     warnings: tuple[str, ...]
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[str | pd.DataFrame]:
         sizes = {name: self.table[name].map("{:,.0f}".format) for name in ("lower", "median", "upper")}
         return [
             f"{self.estimate:,} patients give {100 * self.target:g}% power if the fit is right. "
@@ -53,8 +52,8 @@ def power_at(strength: np.ndarray, design: Design, power: float) -> np.ndarray:
         critical = chdtri(_PARTS_DF, design.alpha)
         noncentrality = chndtrinc(critical, _PARTS_DF, 1 - power) * strength**2
         return 1 - chndtr(critical, _PARTS_DF, np.minimum(noncentrality, 1e4))
-    critical = design.critical_value(design.alpha)
-    return ndtr((critical + ndtri(power)) * strength - critical)
+    z = design.critical_value(design.alpha)
+    return ndtr((z + ndtri(power)) * strength - z)
 
 
 def rule_row(rule: str, sizes: pd.Series, powers: np.ndarray, failed: np.ndarray, level: float) -> dict:
@@ -91,15 +90,15 @@ def count_warnings(table: pd.DataFrame, replicates: int, level: float) -> Iterat
 
     if failed := table["failed"].max():
         yield f"The refit failed for {among(failed)}, which are left out. Try a simpler model."
-    for row in table.itertuples():
-        if row.unreachable:
+    for rule, unreachable, vanished in table[["rule", "unreachable", "vanished"]].to_numpy():
+        if unreachable:
             yield (
-                f"The target effect is out of reach, or jumped over, in {among(row.unreachable)}. "
+                f"The target effect is out of reach, or jumped over, in {among(unreachable)}. "
                 "The recalibrated interval and assurance describe only the others."
             )
-        if row.vanished:
+        if vanished:
             yield (
-                f"With the {row.rule} coefficient the effect vanishes or reverses in {among(row.vanished)}, "
+                f"With the {rule} coefficient the effect vanishes or reverses in {among(vanished)}, "
                 "so that no size is enough."
             )
     usable = replicates - (table["failed"] + table["unreachable"]).max()

@@ -36,7 +36,7 @@ def size_uncertainty(
     n: int | None = None,
     replicates: int = 1000,
     level: float = 0.95,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, object] | None = None,
     strata: str | None = None,
     trials: int = 10_000,
     seed: int = 0,
@@ -71,11 +71,13 @@ def size_uncertainty(
     warnings: list[str] = []
     if size is None:
         run: dict[str, Any] = {"trials": trials, "seed": seed, "progress": progress, **options}
-        size = sample_size(control, control.shift(rules.coefficients), power=_or(power, 0.9), **run)
+        size = sample_size(
+            control, control.shift(rules.coefficients), power=0.9 if power is None else power, **run
+        )
         warnings += size.warnings
     elif not isinstance(size, SampleSize):
         raise InputError(f"size is {size!r}. Give the result of sample_size, or a number of patients as n.")
-    elif _or(power, size.target) != size.target:
+    elif power not in (None, size.target):
         raise InputError(f"power is {power!r}, but size is for {size.target:g}. Leave one of them out.")
     own = Rules(design, rules.coefficients, None).applied_to(in_float64(control))
     if not 0 < abs(own.fixed) < np.inf:
@@ -84,7 +86,7 @@ def size_uncertainty(
     models, converged = refit_bootstrap(fit, replicates=replicates, seed=seed, fixed=fixed, by=strata)
     found = replicate_table(rules, models, converged, progress)
     sizes = pd.DataFrame({"converged": converged}).join(found[["control_median", "coefficient"]])
-    n, rows = _or(n, size.n), []
+    n, rows = n or size.n, []
     for rule in ["fixed", "recalibrated"] if rules.effect else ["fixed"]:
         strength = found[rule].to_numpy() / own.fixed
         sizes[rule] = _scaled(size.n, strength)
@@ -99,11 +101,7 @@ def size_uncertainty(
     return SizeUncertainty(size.n, n, size.target, level, replicates, seed, table, sizes, tuple(warnings))
 
 
-def _or(value: Any, default: Any) -> Any:
-    return default if value is None else value
-
-
-def _control(fit: Fit, fixed: Mapping[str, Any] | None, by: str | None) -> Model:
+def _control(fit: Fit, fixed: Mapping[str, object] | None, by: str | None) -> Model:
     if not isinstance(fit, Fit):
         raise InputError(f"fit is a {type(fit).__name__}. Give the result of fit, whose pilot is resampled.")
     if not isinstance(fixed, Mapping | None):
@@ -111,7 +109,7 @@ def _control(fit: Fit, fixed: Mapping[str, Any] | None, by: str | None) -> Model
     return fit.model(**(fixed or {})) if by is None else fit.strata(by, **(fixed or {}))
 
 
-def _rules(design: Design, effect: Any, control: Model) -> Rules:
+def _rules(design: Design, effect: object, control: Model) -> Rules:
     if isinstance(effect, Mapping) and effect:
         coefficients = {name: number_between(name, value, -np.inf, np.inf) for name, value in effect.items()}
         return Rules(design, coefficients, None)
