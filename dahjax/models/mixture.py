@@ -1,7 +1,7 @@
 """A population made of several kinds of patient."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,17 @@ from dahjax.distributions.numerics import log_probability
 from dahjax.errors import InputError
 from dahjax.models.base import Model, PartsModel, Patients
 from dahjax.models.batching import batch_shape, take
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Population(NamedTuple):
+    """The pilot's patients behind a mixture, whose covariates an adjusted analysis reads."""
+
+    patients: "pd.DataFrame"
+    pattern: np.ndarray  # each patient's run of components: one for each node of the random effects
+    modelled: tuple[str, ...]  # the columns that act on the outcome
 
 
 def checked_shares(name: str, shares: Any) -> Any:
@@ -37,6 +48,8 @@ class Mixture(Model):
 
     components: PartsModel
     weights: Any
+    # No part of the pytree, so that pilots share compiled programs. JAX's transformations drop it.
+    _population: ClassVar[Population | None] = None
 
     def __post_init__(self) -> None:
         self._set("weights", checked_shares("weights", self.weights))
@@ -47,6 +60,11 @@ class Mixture(Model):
                 f"There are {self.weights.size} weights for components of shape "
                 f"{batch_shape(self.components)}. Give one weight for each component."
             )
+
+    def _with(self, **changes: object) -> Self:
+        changed = super()._with(**changes)
+        changed._set("_population", self._population)
+        return changed
 
     @property
     def window(self) -> int:

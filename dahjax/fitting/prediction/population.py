@@ -13,7 +13,7 @@ from dahjax.fitting.prediction.patient_models import Assembly, patterns
 from dahjax.formulas.matrices import label_of, ranked_labels, require_columns
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
-from dahjax.models.mixture import Mixture
+from dahjax.models.mixture import Mixture, Population
 
 _PATIENTS_AT_ONCE = 4096
 _MAX_STRATA = 500
@@ -49,7 +49,15 @@ def average_model(assembly: Assembly, table: pd.DataFrame) -> Model:
     distinct, inverse = patterns(table, assembly.inputs(table))
     members, weights = assembly.over_effects(distinct)
     components, shares = assembly.model(members), np.bincount(inverse) / len(table)
-    return Mixture(components, np.outer(shares, weights).ravel()) if assembly.recorded else components
+    if not assembly.recorded:
+        return components
+    mixture = Mixture(components, np.outer(shares, weights).ravel())
+    at_modes = len(assembly.inputs(table)) > len(assembly.covariates)
+    mixture._set(
+        "_population",
+        Population(table, inverse, tuple(assembly.recorded if at_modes else assembly.covariates)),
+    )
+    return mixture
 
 
 def strata_of(table: pd.DataFrame, by: str, fixed: Mapping[str, Any]) -> dict[Any, np.ndarray]:
