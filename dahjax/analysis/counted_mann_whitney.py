@@ -1,12 +1,11 @@
 """The Mann-Whitney test for users who hold histograms."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dahjax.analysis.deviates import p_value_from_z
 from dahjax.analysis.histogram import Histogram, Settings
@@ -20,14 +19,13 @@ from dahjax.errors import InputError
 class MannWhitney:
     """`statistic` is U: the pairs in which the treated patient does better, with a tie as half."""
 
-    statistic: Any
-    p_value: Any
+    statistic: NDArray[np.float64] | jax.Array
+    p_value: NDArray[np.float64] | jax.Array
 
 
 @jax.jit(static_argnames="alternative")
 def _tested(control_counts: jax.Array, treated_counts: jax.Array, alternative: str) -> MannWhitney:
-    dtype = jnp.result_type(control_counts, treated_counts, float)
-    dtype = jnp.promote_types(dtype, jnp.float32)
+    dtype = jnp.promote_types(jnp.result_type(control_counts, treated_counts, float), jnp.float32)
     control, treated = (
         Histogram.from_counts(counts.astype(dtype))
         for counts in jnp.broadcast_arrays(control_counts, treated_counts)
@@ -37,10 +35,10 @@ def _tested(control_counts: jax.Array, treated_counts: jax.Array, alternative: s
     return MannWhitney(excess + control.total * treated.total / 2, jnp.where(variance == 0, 1, p_value))
 
 
-def _checked_counts(name: str, counts: Any) -> NDArray[np.float64] | jax.Array:
+def _checked_counts(name: str, counts: ArrayLike) -> NDArray[np.float64] | jax.Array:
     remedy = "Give the number of patients with each outcome, worst first, on the last axis."
     if isinstance(counts, jax.core.Tracer):
-        values: Any = counts
+        values: NDArray[np.float64] | jax.Array = counts
     else:
         try:
             values = np.asarray(counts, dtype=np.float64)
@@ -56,7 +54,9 @@ def _checked_counts(name: str, counts: Any) -> NDArray[np.float64] | jax.Array:
     return values
 
 
-def mann_whitney(control_counts: Any, treated_counts: Any, *, alternative: str = "two-sided") -> MannWhitney:
+def mann_whitney(
+    control_counts: ArrayLike, treated_counts: ArrayLike, *, alternative: str = "two-sided"
+) -> MannWhitney:
     """The asymptotic Mann-Whitney test, with tie and continuity corrections, from two histograms.
 
     The last axis counts the patients with each outcome, worst first, and other axes broadcast. The

@@ -1,7 +1,6 @@
 """What a finished trial reports beside each test's p-value: the estimate and its interval."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -9,22 +8,13 @@ from scipy.special import bdtr, ndtri, stdtr, stdtrit
 
 from dahjax.analysis.histogram import Histogram, Settings
 from dahjax.analysis.proportional_odds import log_odds_ratio
-from dahjax.analysis.unequal_variances import (
-    Contrast,
-    mean_difference,
-    net_benefit,
-    null_net_benefit,
-)
+from dahjax.analysis.unequal_variances import Contrast, mean_difference, net_benefit, null_net_benefit
 
-Row = dict[str, Any]
+Row = dict[str, str | float]
 
 _mean_difference = jax.jit(mean_difference, static_argnames="settings")
 _net_benefit = jax.jit(net_benefit)
 _log_odds_ratio = jax.jit(log_odds_ratio)
-
-
-def _days(arm: Histogram, settings: Settings) -> np.ndarray:
-    return np.maximum(np.arange(arm.cumulative.size) - settings.death_worst, 0)
 
 
 def _t_interval(contrast: Contrast, level: float) -> np.ndarray:
@@ -45,14 +35,14 @@ def _t_p_value(contrast: Contrast, null: float, alternative: str) -> float:
     return stdtr(df, -t if alternative == "greater" else t)
 
 
-def _reported(measure: str, values: Any) -> Row:
+def _reported(measure: str, values: Iterable[float]) -> Row:
     return {"measure": measure, **dict(zip(("estimate", "lower", "upper"), values, strict=True))}
 
 
 def _welch(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
     contrast = _mean_difference(control, treated, settings)
     means = {
-        name: np.average(_days(arm, settings), weights=np.diff(arm.cumulative, prepend=0))
+        name: float(np.diff(arm.cumulative, prepend=0) @ settings.days(arm.cumulative.size) / arm.total)
         for name, arm in (("control", control), ("treated", treated))
     }
     p_value = _t_p_value(contrast, settings.null_effect or 0.0, settings.alternative)
@@ -106,7 +96,7 @@ def _median_and_interval(arm: Histogram, settings: Settings, level: float) -> np
     rank = np.count_nonzero(bdtr(np.arange(n // 2), n, 0.5) <= (1 - level) / 2)
     # Too few patients bound nothing, and rank 0 and rank n + 1 then give the ends of the window.
     categories = np.searchsorted(cumulative, np.array([n / 2, rank, n + 1 - rank]))
-    return _days(arm, settings).take(categories, mode="clip")
+    return settings.days(arm.cumulative.size).take(categories, mode="clip")
 
 
 def _median(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:

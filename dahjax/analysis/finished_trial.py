@@ -1,7 +1,7 @@
 """The tests applied to a finished trial's patients."""
 
 from collections.abc import Iterable
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
@@ -29,7 +29,7 @@ def analyse(
     data: pd.DataFrame,
     *,
     arm: str,
-    control: Any,
+    control: object,
     window: int,
     min_stay: int | str = 0,
     test: str | UserTest | Iterable[str | UserTest] = "mann_whitney",
@@ -54,10 +54,9 @@ def analyse(
     """
     window = checked_window(window)
     level = number_between("level", level, 0, 1)
-    chosen: Any = test if isinstance(test, Iterable) and not isinstance(test, str) else [test]
-    tests = [
-        resolve_test(one, alternative=alternative, margin=margin, death_worst=death_worst) for one in chosen
-    ]
+    chosen = test if isinstance(test, Iterable) and not isinstance(test, str) else [test]
+    resolve = partial(resolve_test, alternative=alternative, margin=margin, death_worst=death_worst)
+    tests = [resolve(one) for one in chosen]
     _check_choice(tests, strata, margin)
     patients = checked_pilot(data, window=window, min_stay=min_stay)
     is_treated = _treated(patients, arm, control)
@@ -99,7 +98,7 @@ def _check_choice(tests: list[ResolvedTest], strata: str | None, margin: float |
         raise InputError("Each test has its margin on a scale of its own. Give one test with one margin.")
 
 
-def _complete_column(patients: pd.DataFrame, argument: str, name: Any) -> pd.Series:
+def _complete_column(patients: pd.DataFrame, argument: str, name: str | None) -> pd.Series:
     if name not in list(patients.columns):
         raise InputError(f"{argument} names {name!r}, which is no column. {suggest(name, patients)}")
     column = patients[name]
@@ -110,7 +109,7 @@ def _complete_column(patients: pd.DataFrame, argument: str, name: Any) -> pd.Ser
     return column
 
 
-def _treated(patients: pd.DataFrame, arm: str, control: Any) -> np.ndarray:
+def _treated(patients: pd.DataFrame, arm: str, control: object) -> np.ndarray:
     codes, labels = pd.factorize(_complete_column(patients, "arm", arm))
     if len(labels) != 2:
         raise InputError(f"{arm!r} holds {listed(labels)}. Give the rows of exactly two arms.")
@@ -129,10 +128,8 @@ def _cells(
     if resolved.test.layout == "parts":
         if "initial_stay" not in patients:
             raise InputError("The test 'parts' needs died and initial_stay, but the data have only dah.")
-        care_days = patients.get("care_days", 0)
-        return parts_cell(patients["died"], patients["initial_stay"], care_days, window), (
-            parts_cells(window),
-        )
+        cells = parts_cell(patients["died"], patients["initial_stay"], patients.get("care_days", 0), window)
+        return cells, (parts_cells(window),)
     cells, categories = patients["dah"].to_numpy(), window + 1
     if resolved.settings.death_worst:
         if "died" not in patients:
@@ -155,13 +152,13 @@ def _row(resolved: ResolvedTest, counts: np.ndarray, level: float) -> Row:
     """One test of `counts`, whose first axis is control and treated."""
     control, treated = map(Histogram, counts.cumsum(axis=-1, dtype=np.float64))
     sizes = counts.reshape(2, -1).sum(axis=1)
-    row = {"test": resolved.name, "measure": "", "n_control": sizes[0], "n_treated": sizes[1]}
+    row: Row = {"test": resolved.name, "measure": "", "n_control": sizes[0], "n_treated": sizes[1]}
     built_in = resolved.test in TESTS.values()
     if built_in and resolved.name in ESTIMATES:
         row |= ESTIMATES[resolved.name](control, treated, resolved.settings, level)
     if "p_value" not in row:
         row["p_value"] = float(_p_value(control, treated, resolved))
-    notes = [row.get("note", "")]
+    notes = [str(row.get("note", ""))]
     if np.isnan(row["p_value"]):
         notes.append("The test failed: it gave no p-value between 0 and 1.")
     elif built_in and (reason := _no_information(resolved.name, counts)):

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 
 class Histogram(NamedTuple):
@@ -47,3 +48,7 @@ class Settings(NamedTuple):
     alternative: str = "two-sided"
     null_effect: float | None = None
     death_worst: bool = False
+
+    def days(self, categories: int) -> np.ndarray:
+        """The days of each category. A death counts 0 even where it is ranked below them."""
+        return np.maximum(np.arange(categories) - self.death_worst, 0)

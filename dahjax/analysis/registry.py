@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +16,12 @@ from dahjax.analysis.joint_parts import parts_z
 from dahjax.analysis.mann_whitney import mann_whitney_z, van_elteren_z
 from dahjax.analysis.median import median_z
 from dahjax.analysis.proportional_odds import log_odds_ratio, proportional_odds_z
-from dahjax.analysis.unequal_variances import (
-    brunner_munzel_z,
-    mean_difference,
-    net_benefit,
-    welch_z,
-)
+from dahjax.analysis.unequal_variances import brunner_munzel_z, mean_difference, net_benefit, welch_z
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_WINDOW, number_between
 
 ALTERNATIVES = ("two-sided", "greater", "less")
-UserTest = Callable[[jax.Array, jax.Array], Any]
+UserTest = Callable[[jax.Array, jax.Array], object]
 
 
 class Test(NamedTuple):
@@ -122,13 +117,13 @@ def _effect(control: Histogram, treated: Histogram, resolved: ResolvedTest) -> j
     return (1 + benefit) / (1 - benefit)
 
 
-def checked_alternative(alternative: Any) -> str:
+def checked_alternative(alternative: object) -> str:
     if not isinstance(alternative, str) or alternative not in ALTERNATIVES:
         raise InputError(f"alternative is {alternative!r}. {suggest(alternative, ALTERNATIVES)}")
     return alternative
 
 
-def _null_effect(name: str, measure: str | None, alternative: str, margin: Any) -> float:
+def _null_effect(name: str, measure: str | None, alternative: str, margin: object) -> float:
     if measure is None:
         offered = ", ".join(repr(other) for other, test in TESTS.items() if test.measure)
         raise InputError(f"The test {name!r} has no margin. For non-inferiority use one of {offered}.")

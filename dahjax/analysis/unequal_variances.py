@@ -50,9 +50,8 @@ def _contrast(
 
 
 def mean_difference(control: Histogram, treated: Histogram, settings: Settings) -> Contrast:
-    """Treated less control, in days. A death counts 0 days even where it is ranked below them."""
-    category = jnp.arange(control.cumulative.shape[-1], dtype=control.cumulative.dtype)
-    days = jnp.maximum(category - 1, 0) if settings.death_worst else category
+    """Treated less control, in days."""
+    days = jnp.asarray(settings.days(control.cumulative.shape[-1]), control.cumulative.dtype)
     (control_mean, control_variance), (treated_mean, treated_variance) = (
         _mean_and_its_variance(arm, jnp.expand_dims(days, range(arm.total.ndim)))
         for arm in (control, treated)
