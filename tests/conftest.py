@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
@@ -6,10 +7,22 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-os.environ["DAHJAX_NO_CACHE"] = "1"
+from dahjax.runtime import compiling
+
+# Tests, workers and subprocesses share compiled programs, and leave the user's own cache alone.
+os.environ.setdefault(
+    "DAHJAX_CACHE_DIR", str(Path(tempfile.gettempdir(), f"dahjax-tests-{Path.home().name}"))
+)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _patched_code_is_traced(request):
+    """The source does not say what patched code does, so its programs are found by their text alone."""
+    if "monkeypatch" in request.fixturenames:
+        request.getfixturevalue("monkeypatch").setattr(compiling, "_call_name", lambda *_: None)
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """What every distribution of days offers, built from two primitives that a family supplies."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -14,6 +13,7 @@ from dahjax.distributions.links import Link, require
 from dahjax.distributions.numerics import forward_differentiated
 from dahjax.distributions.pytree import Pytree
 from dahjax.errors import InputError
+from dahjax.runtime.compiling import cached_jit
 
 Shape = int | tuple[int, ...]
 # A first state, and a step from (k, state) to (P(Y = k), the next state). Censoring is ignored.
@@ -112,7 +112,7 @@ def _array(y: Any) -> Any:
     return y if isinstance(y, jax.Array | int | float) else np.asarray(y)
 
 
-@jax.jit
+@cached_jit()
 def _log_prob(distribution: Distribution, y: Array, limit: Array) -> Array:
     distribution, y, limit = distribution._broadcast(y, limit)
     possible = (y >= 0) & (y <= limit) & (y == jnp.floor(y))
@@ -120,7 +120,7 @@ def _log_prob(distribution: Distribution, y: Array, limit: Array) -> Array:
     return jnp.where(possible, jnp.where(limit == 0, 0, value), -jnp.inf)
 
 
-@partial(jax.jit, static_argnames="size")
+@cached_jit(static="size")
 def _pmf(distribution: Distribution, limit: Array, size: int) -> Array:
     distribution, limit = distribution._broadcast(limit)
     positive_limit = jnp.maximum(limit, 1)
@@ -146,7 +146,7 @@ def _mass_up_to(distribution: Distribution, y: Array, limit: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), last + 1, add, (jnp.zeros_like(y), start))[0]
 
 
-@jax.jit
+@cached_jit()
 def _cdf(distribution: Distribution, y: Array, limit: Array) -> Array:
     distribution, y, limit = distribution._broadcast(y, limit)
     below_limit = jnp.where(y < limit, y, -1)
@@ -154,7 +154,7 @@ def _cdf(distribution: Distribution, y: Array, limit: Array) -> Array:
     return jnp.where(y >= limit, 1, jnp.where(jnp.isnan(y), jnp.nan, jnp.minimum(mass, 1)))
 
 
-@partial(jax.jit, static_argnames="shape")
+@cached_jit(static="shape")
 def _sample(distribution: Distribution, key: Array, limit: Array, shape: tuple[int, ...]) -> Array:
     distribution, limit = jax.tree.map(lax.stop_gradient, distribution._broadcast(limit))
     shape = jnp.broadcast_shapes(shape, limit.shape)

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +16,7 @@ from dahjax.errors import InputError, suggest
 from dahjax.limits import checked_window
 from dahjax.models.batching import batch_shape
 from dahjax.models.by_extension import ByExtension
+from dahjax.runtime.compiling import cached_jit
 
 
 class Patients(NamedTuple):
@@ -121,9 +121,19 @@ def _replaced(link: Link, old: Any, new: Any) -> Any:
     return new
 
 
-_pmf = jax.jit(lambda model: model._pmf())
-_sample = jax.jit(lambda model, key, shape: model._sample(key, shape), static_argnames="shape")
-_log_prob = jax.jit(lambda model, patients: model._log_prob(patients))
+@cached_jit()
+def _pmf(model: Model) -> Array:
+    return model._pmf()
+
+
+@cached_jit(static="shape")
+def _sample(model: Model, key: Array, shape: tuple[int, ...]) -> Patients:
+    return model._sample(key, shape)
+
+
+@cached_jit()
+def _log_prob(model: Model, patients: Patients) -> Array:
+    return model._log_prob(patients)
 
 
 class PartsModel(Model, kw_only=True):

@@ -10,7 +10,7 @@ from dahjax.report.tables import CAPTIONS
 from dahjax.runtime.writing import csv_text, write_all
 from dahjax.study.results import StudyResults, load_results, results_text
 
-_OURS = {"fit.json", *(f"{name}.csv" for name in CAPTIONS)}
+_OURS = {"fit.json", "tables.xlsx", *(f"{name}.csv" for name in CAPTIONS)}
 
 
 def check_folder(folder: Path) -> None:
@@ -26,7 +26,7 @@ def _is_input(path: Path, inputs: Sequence[Path]) -> bool:
     return path.is_file() and any(path.samefile(each) for each in inputs if each.exists())
 
 
-def write_outputs(folder: Path, files: Mapping[str, str], inputs: Sequence[Path]) -> None:
+def write_outputs(folder: Path, files: Mapping[str, str | bytes], inputs: Sequence[Path]) -> None:
     check_folder(folder)
     for name in files:
         if _is_input(folder / name, inputs):
@@ -37,9 +37,15 @@ def write_outputs(folder: Path, files: Mapping[str, str], inputs: Sequence[Path]
 
 
 def write_results(
-    folder: Path, results: StudyResults, page: str, fit_text: str | None, inputs: Sequence[Path]
+    folder: Path,
+    results: StudyResults,
+    page: str,
+    fit_text: str | None,
+    inputs: Sequence[Path],
+    extra: Mapping[str, str | bytes] = {},
 ) -> StudyResults:
-    files = {"report.html": page} | {f"{name}.csv": csv_text(table) for name, table in results.tables.items()}
+    tables = {f"{name}.csv": csv_text(table) for name, table in results.tables.items()}
+    files: dict[str, str | bytes] = {"report.html": page, **tables, **extra}
     if fit_text is not None:
         files["fit.json"] = fit_text
     results = replace(results, files=(*files, "results.json"))

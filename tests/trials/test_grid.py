@@ -35,7 +35,9 @@ def test_shared_random_numbers_make_differences_precise():
     assert grid.power.is_monotonic_increasing
 
 
-def test_other_values_compile_nothing(caplog):
+def test_other_values_compile_nothing(caplog, monkeypatch):
+    monkeypatch.setenv("DAHJAX_NO_CACHE", "1")
+
     def grid(scale, **options):
         control = SMALL.replace({"p_death": 0.1 * scale})
         vary = {"extension.mu": [3 * scale, 5]}

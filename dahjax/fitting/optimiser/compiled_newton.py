@@ -5,10 +5,9 @@ the exact gradient and Hessian of any number of coefficients. Rows, coefficients
 few sizes and loops stop at the true counts, so padding costs no arithmetic and formulas cause no compiling.
 """
 
-import threading
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dahjax.fitting.optimiser.newton import Minimum, minimise
-from dahjax.runtime.compiling import as_one_kernel, compile_quickly, default_device, runs_on_cpu
-from dahjax.runtime.traces import lower
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, as_one_kernel, cached_jit, runs_on_cpu
+
+Result = TypeVar("Result")
 
 BATCH = 16
 _BLOCKS = 32
@@ -40,10 +40,6 @@ class Regression(NamedTuple):
     owner: ArrayLike  # (predictors, coefficients)
     blocks: ArrayLike  # How many hold data.
     variant: ArrayLike
-
-
-for _record in (Regression, Minimum):
-    jax.export.register_namedtuple_serialization(_record, serialized_name=f"dahjax.{_record.__name__}")
 
 
 def padded_shape(rows: int, coefficients: int) -> tuple[int, int, int]:
@@ -111,7 +107,7 @@ def _derivatives(
     return jax.lax.fori_loop(0, blocks, add_block, start)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@cached_jit(static=("kernel", "on_cpu"), cpu_options=QUICK_TO_COMPILE)
 def fit_batch(
     kernel: Kernel, on_cpu: bool, data: Regression, weights: Array, starts: Array, count: Array
 ) -> Minimum:
@@ -131,19 +127,10 @@ def fit_batch(
     return jax.lax.fori_loop(0, count, fit_one, Minimum(starts, values, hessians, counters, counters))
 
 
-_compiling: dict[tuple, threading.Lock] = {}
-_compiled: dict[tuple, jax.stages.Compiled] = {}
-
-
-def call_compiled(program: Any, kernel: Kernel, *arguments: Any) -> Any:
-    """`program(kernel, on_cpu, *arguments)` in float64, compiled once for each kernel, shape and device."""
-    key = (program, kernel, *map(np.shape, jax.tree.leaves(arguments)), default_device())
+def call_compiled(program: Callable[..., Result], kernel: Kernel, *arguments: object) -> Result:
+    """`program(kernel, on_cpu, *arguments)` in float64."""
     with jax.enable_x64():
-        # A second thread that needs the same program waits for it and does not compile its own.
-        with _compiling.setdefault(key, threading.Lock()):
-            if key not in _compiled:
-                _compiled[key] = compile_quickly(lower(program, kernel, runs_on_cpu(), *arguments))
-        return _compiled[key](*arguments)
+        return program(kernel, runs_on_cpu(), *arguments)
 
 
 def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarray) -> Minimum:

@@ -7,24 +7,28 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, TypedDict
+from functools import partial
+from typing import Any, Protocol, TypedDict
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from dahjax.errors import InputError
 from dahjax.limits import MAX_TRIALS, checked_seed, whole_number
+from dahjax.runtime.compiling import XlaOptions, cached_jit
 from dahjax.runtime.hosts import require_same_study, sum_over_hosts
-from dahjax.runtime.progress import progress_bar
-from dahjax.trials.engine.blocks import Program
+from dahjax.runtime.progress import ProgressBar, progress_bar
 from dahjax.trials.engine.checkpoint import Checkpoint
 
 # Hosts exchange tallies, and a checkpoint can be written, between rounds of about this many seconds.
 _ROUND_SECONDS = 1.0
 _FIRST_ROUND = 64
 # Blocks already fill the cores, so XLA must not split each operation among them as well.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS: XlaOptions = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 class RunOptions(TypedDict, total=False):
@@ -69,7 +73,7 @@ def block_size(bytes_a_trial: int) -> int:
     return int(np.clip(1 << max(budget // bytes_a_trial, 1).bit_length() - 1, least, most))
 
 
-def _workers(threads: int | None) -> list[Any]:
+def _workers(threads: int | None) -> list[jax.Device]:
     """A device for each thread. Two threads a GPU keep its queue full."""
     devices = jax.local_devices()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -77,20 +81,35 @@ def _workers(threads: int | None) -> list[Any]:
     return [devices[thread % len(devices)] for thread in range(threads)]
 
 
-@cache
-def _compiled(block: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    return jax.jit(block, static_argnums=0, compiler_options=_CPU_OPTIONS if on_cpu() else None)
+class Blocked(Protocol):
+    """What is fixed when a block is compiled. It must be hashable."""
+
+    @property
+    def block(self) -> int:
+        """The number of trials in a block."""
+
+
+@cached_jit(static=("block", "program"), cpu_options=_CPU_OPTIONS)
+def _tally(
+    block: Callable[..., ArrayLike], program: Blocked, job: object, first: ArrayLike, last: ArrayLike
+) -> ArrayLike:
+    return block(program, job, first, last)
 
 
 @dataclass(frozen=True)
 class Work:
-    """Jobs of one shape, each to be simulated `run.trials` times. `name` tells it apart in a checkpoint."""
+    """Jobs of one shape, each to be simulated `run.trials` times. `name` tells it apart in a checkpoint.
+
+    `block(program, job, first, last)` gives a tally. If it is not to be `compiled`, it is plain Python, which
+    runs on the caller's thread alone.
+    """
 
     name: str
-    block: Callable[..., jax.Array]
-    program: Program
-    jobs: Sequence[Any]
+    block: Callable[..., ArrayLike]
+    program: Blocked
+    jobs: Sequence[object]
     tally_shape: tuple[int, ...]
+    compiled: bool = True
 
 
 def _round(done: int, blocks: int, trials: int, work: Work) -> tuple[list[tuple[int, int]], int]:
@@ -103,12 +122,16 @@ def _round(done: int, blocks: int, trials: int, work: Work) -> tuple[list[tuple[
     return units, done
 
 
-def _simulate(work: Work, units: list[tuple[int, int]], run: Run, jobs: range, bar: Any) -> np.ndarray:
+def _simulate(
+    work: Work, units: list[tuple[int, int]], run: Run, jobs: range, bar: ProgressBar
+) -> np.ndarray:
     """The tallies of these blocks, for each of `jobs`."""
-    queue, lock, block = deque(units), threading.Lock(), _compiled(work.block)
+    queue, lock = deque(units), threading.Lock()
     tallies = np.zeros((len(jobs), *work.tally_shape), np.int64)
 
-    def drain(device: Any) -> None:
+    block = partial(_tally, work.block) if work.compiled else work.block
+
+    def drain(device: jax.Device | None) -> None:
         held, inputs = None, None
         with jax.enable_x64():
             while True:
@@ -117,12 +140,15 @@ def _simulate(work: Work, units: list[tuple[int, int]], run: Run, jobs: range, b
                         return
                     job, first = queue.popleft()
                 if job != held:
-                    held, inputs = job, jax.device_put(work.jobs[job], device)
+                    held, inputs = job, jax.device_put(work.jobs[job], device) if device else work.jobs[job]
                 tally = np.asarray(block(work.program, inputs, np.uint32(first), np.uint32(run.trials)))
                 with lock:
                     tallies[job - jobs.start] += tally
                     bar.update(min(work.program.block, run.trials - first) * jax.process_count())
 
+    if not work.compiled:
+        drain(None)
+        return tallies
     workers = _workers(run.threads)
     with ThreadPoolExecutor(len(workers)) as pool:
         try:

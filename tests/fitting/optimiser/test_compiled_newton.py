@@ -55,7 +55,7 @@ def program_of(pilot, name, part):
 
 @pytest.mark.parametrize(("name", "code"), [("extension", "ZIPIG"), ("care", "ZABB")])
 def test_the_whole_loop_lowers_for_cuda_with_no_host_callback(name, code, pilot, x64):
-    module = jax.export.export(fit_batch, platforms=["cuda"])(
+    module = jax.export.export(fit_batch.jitted, platforms=["cuda"])(
         *program_of(pilot, name, Part(code))[1]
     ).mlir_module()
     assert "stablehlo.while" in module

@@ -30,10 +30,10 @@ def large_cohort():
 def test_the_search_is_no_worse_than_gamlss_and_compiles_nothing_for_its_terms(pilot, reference):
     case = json.loads((reference / "fits.json").read_text())["gamlss_stepwise"]
     dj.fit(pilot, **ENDPOINT)
-    programs = len(program._compiled)
+    programs = program.fit_batch._cache_size()
     fit = dj.select(pilot, **ENDPOINT, terms=case["scope"], families=ZIPIG)
     assert fit.parts["extension"].gaic() <= case["gaic"]
-    assert len(program._compiled) == programs
+    assert program.fit_batch._cache_size() == programs
 
 
 def test_the_path_descends_to_the_best_family_whose_formulas_give_the_same_fit(selected, pilot):
