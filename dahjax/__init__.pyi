@@ -5,7 +5,9 @@ from .checks.comparison import compare as compare
 from .checks.qq import qq_check as qq_check
 from .checks.residuals import residuals as residuals
 from .controls.notacs import Notacs as Notacs
+from .controls.observed import Observed as Observed
 from .controls.summaries import from_summaries as from_summaries
+from .controls.tabulated import Tabulated as Tabulated
 from .data.episodes.derive import audit_stays as audit_stays
 from .data.episodes.derive import derive as derive
 from .data.pilot import read_pilot as read_pilot
@@ -21,6 +23,8 @@ from .distributions.zeros import Hurdle as Hurdle
 from .distributions.zeros import ZeroInflated as ZeroInflated
 from .effects.effect import Effect as Effect
 from .effects.effect import calibrate as calibrate
+from .effects.effect import state_effect as state_effect
+from .effects.solver import coefficient_for as coefficient_for
 from .errors import FitError as FitError
 from .errors import InputError as InputError
 from .fitting.fit import fit as fit

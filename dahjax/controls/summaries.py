@@ -13,6 +13,7 @@ from dahjax.distributions.links import LOGIT
 from dahjax.errors import FitError, InputError
 from dahjax.limits import checked_window, whole_number
 from dahjax.models.divide_and_conquer import DivideAndConquer
+from dahjax.runtime.compiling import cached_jit
 from dahjax.runtime.printing import Printable
 
 _STARTS = 4
@@ -92,7 +93,9 @@ class _Template:
         return Margins(np.array([alive, model.p_death]), table.sum(1) / alive, table.sum(0) / alive, dah)
 
 
-_survivor_table = jax.jit(DivideAndConquer._survivor_table)
+@cached_jit()
+def _survivor_table(model: DivideAndConquer) -> jax.Array:
+    return model._survivor_table()
 
 
 def from_summaries(

@@ -71,7 +71,8 @@ class Rules:
         return checked_categories("A refit", arm, self.design.cells)
 
 
-_shifted = jax.jit(lambda model, coefficients: model.shift(coefficients))
+def _shifted(model: Model, coefficients: Mapping[str, float]) -> Model:
+    return in_float64(model.shift(coefficients))
 
 
 def replicate_table(
