@@ -58,7 +58,7 @@ from .study.run import run_study as run_study
 from .trials.design.boundaries import spending_boundaries as spending_boundaries
 from .trials.design.dropout import Dropout as Dropout
 from .trials.design.looks import GroupSequential as GroupSequential
-from .trials.design.looks import Reestimation as Reestimation
+from .trials.design.reestimation import Reestimation as Reestimation
 from .trials.grid import power_grid as power_grid
 from .trials.grid import sizes_needed as sizes_needed
 from .trials.interim_summary import InterimSummary as InterimSummary

@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -18,9 +17,9 @@ from dahjax.limits import MAX_GRID_CELLS, MAX_SCENARIOS, as_list, number_between
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64, map_members
 from dahjax.models.strata import strata_of
+from dahjax.runtime.compiling import cached_jit
 from dahjax.trials.design.categories import categories, checked_categories
 from dahjax.trials.design.design import checked_alpha
-from dahjax.trials.design.looks import Reestimation
 from dahjax.trials.power import described
 from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import GridOptions, Simulation, checked_options, checked_sizes
@@ -28,7 +27,7 @@ from dahjax.trials.simulation import GridOptions, Simulation, checked_options, c
 _RESULTS = ["power", "power_se", "type1_error", "type1_error_se", "expected_n", "failed_trials"]
 
 
-@partial(jax.jit, static_argnames=("parameter", "cells"))
+@cached_jit(static=("parameter", "cells"))
 def _shifted(model: Model, parameter: str, coefficients: jax.Array, cells: str) -> jax.Array:
     return map_members(
         lambda c: categories(model.shift({parameter: c}), cells), coefficients, table_cells(model)
@@ -79,7 +78,7 @@ def power_grid(
     A target that one cannot reach has empty rows and a warning. All scenarios share their random numbers.
     """
     design, run = checked_options(options)
-    if isinstance(design.interim, Reestimation):
+    if design.interim and design.interim._blinded:
         raise InputError("Re-estimation plans for one effect, so it has no grid. Call power for each effect.")
     measure, given = one_of(
         coefficient=coefficient,
@@ -119,7 +118,12 @@ def power_grid(
         raise InputError(
             f"Some coefficient takes {parameter} beyond what can be computed. Give smaller ones."
         )
-    scenarios = Scenarios.of_tables(design, control_tables, treated_tables, strata_of(control)[1])
+
+    def models() -> list[tuple[Model, list[Model]]]:
+        rows = zip(controls, np.nan_to_num(coefficients), strict=True)
+        return [(arm, [arm.shift({parameter: value}) for value in row]) for arm, row in rows]
+
+    scenarios = Scenarios.of_tables(design, control_tables, treated_tables, strata_of(control)[1], models)
     outcomes = Simulation.start(design, scenarios, run, sizes, alphas).outcomes(sizes, alphas)
 
     results = outcomes.table(staged=design.interim is not None)

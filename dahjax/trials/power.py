@@ -1,8 +1,8 @@
 """Power and type I error by total size, for one test or several."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import pandas as pd
 
@@ -14,11 +14,11 @@ from dahjax.trials.design.categories import has_parts
 from dahjax.trials.design.design import Design
 from dahjax.trials.engine.runner import Run
 from dahjax.trials.rates import Outcomes
-from dahjax.trials.scenarios import Scenarios
+from dahjax.trials.scenarios import Scenarios, treatments_of
 from dahjax.trials.simulation import Options, Simulation, checked_options, checked_sizes
 
 
-def described(table: pd.DataFrame, run: Run, **attrs: Any) -> pd.DataFrame:
+def described(table: pd.DataFrame, run: Run, **attrs: object) -> pd.DataFrame:
     table.attrs = {"trials": run.trials, "seed": run.seed, **attrs}
     return table
 
@@ -30,7 +30,9 @@ def power_table(outcomes: Outcomes, design: Design, run: Run) -> pd.DataFrame:
     )
 
 
-def power(control: Any, treated: Any, *, n: int | Iterable[int], **options: Unpack[Options]) -> pd.DataFrame:
+def power(
+    control: object, treated: object, *, n: int | Iterable[int], **options: Unpack[Options]
+) -> pd.DataFrame:
     """Simulated power and type I error, with their Monte Carlo standard errors, a row for each `n`.
 
     `n` is the total number of patients to enrol. An arm is a model, `Strata`, or anything with a `pmf()`.
@@ -60,28 +62,33 @@ def power(control: Any, treated: Any, *, n: int | Iterable[int], **options: Unpa
     >>> table.power.round(1).tolist()
     [0.6, 0.9]
     """
-    design, run = checked_options(options)
+    design, run = checked_options(options, treated)
     sizes = checked_sizes(design, n)
     simulation = Simulation.start(design, Scenarios.of_pair(design, control, treated), run, sizes)
     return power_table(simulation.outcomes(sizes), design, run)
 
 
-def _usual_tests(control: Any, treated: Any, options: Any) -> list[str]:
+def _usual_tests(control: object, treated: object, options: Mapping[str, object]) -> list[str]:
     """Those that apply to these arms and this hypothesis."""
     usable = {
         "dah": True,
         "strata": isinstance(control, Strata),
-        "parts": has_parts(control)
-        and has_parts(treated)
-        and options.get("alternative", "two-sided") == "two-sided"
-        and options.get("interim") is None,
+        "parts": all(map(has_parts, [control, *treatments_of(treated).values()])),
     }
-    return [name for name, test in TESTS.items() if usable[test.layout]]
+    return [name for name, test in TESTS.items() if usable[test.layout] and _allowed(name, treated, options)]
+
+
+def _allowed(test: str, treated: object, options: Mapping[str, object]) -> bool:
+    try:
+        checked_options({**options, "test": test}, treated)
+    except InputError:
+        return False
+    return True
 
 
 def compare_tests(
-    control: Any,
-    treated: Any,
+    control: object,
+    treated: object,
     *,
     n: int | Iterable[int],
     tests: Iterable[str | UserTest] | None = None,
@@ -93,9 +100,11 @@ def compare_tests(
     """
     if options.get("margin") is not None and tests is None:
         raise InputError("A margin is on one test's own scale. Name the tests that share it in tests=.")
-    shared, run = checked_options({k: v for k, v in options.items() if k != "margin"}, without=["test"])
+    shared, run = checked_options(
+        {k: v for k, v in options.items() if k != "margin"}, treated, without=["test"]
+    )
     chosen = _usual_tests(control, treated, options) if tests is None else as_list("tests", tests)
-    designs = [checked_options({**options, "test": test})[0] for test in chosen]
+    designs = [checked_options({**options, "test": test}, treated)[0] for test in chosen]
     sizes = checked_sizes(shared, n)
     scenarios = [Scenarios.of_pair(design, control, treated) for design in designs]
     names = [each.fingerprint(design) for each, design in zip(scenarios, designs, strict=True)]

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
 from dahjax.runtime.printing import Printable
 from dahjax.trials.design.design import Design
-from dahjax.trials.design.looks import Reestimation
 from dahjax.trials.engine.growth import SPLIT_FROM
 from dahjax.trials.power import power_table
 from dahjax.trials.rates import Outcomes
@@ -45,11 +44,12 @@ class SampleSize(Printable):
     seed: int
     warnings: tuple[str, ...]
     curve: pd.DataFrame
+    _split: str = ""
+    _power: str = "power"
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[str | pd.DataFrame]:
         return [
-            f"{self.n:,} patients ({self.n_control:,} control, {self.n_treated:,} treated) "
-            f"for {100 * self.target:g}% power",
+            f"{self.n:,} patients ({self._split}) for {100 * self.target:g}% {self._power}",
             f"Monte Carlo 95% interval {self.lower:,} to {self.upper:,} "
             f"({self.trials:,} trials, seed {self.seed})",
             f"Power {self.power:.1%} (SE {self.power_se:.1%}), "
@@ -66,7 +66,7 @@ def _spread(design: Design, above: int, up_to: int) -> np.ndarray:
     return sizes[large_enough(design, sizes)]
 
 
-def _first_guess(design: Design, scenarios: Scenarios, target: float, largest: int) -> float:
+def first_guess(design: Design, scenarios: Scenarios, target: float, largest: int) -> float:
     """By the normal approximation. It only says where to start simulating."""
     drift = scenarios.drift(design)
     drift = abs(drift) if design.two_sided else drift
@@ -93,7 +93,7 @@ def _powers(outcomes: Outcomes) -> np.ndarray:
 def _covering(simulation: Simulation, target: float, largest: int) -> Outcomes:
     """A power curve that reaches the target."""
     design = simulation.design
-    top = max(2 * _first_guess(design, simulation.scenarios, target, largest), SIZES_AT_ONCE * design.step)
+    top = max(2 * first_guess(design, simulation.scenarios, target, largest), SIZES_AT_ONCE * design.step)
     while True:
         top = min(top, largest)
         sizes = _spread(design, 0, math.ceil(top))
@@ -149,8 +149,24 @@ def _too_few_trials(target: float, trials: int) -> tuple[str, ...]:
     return (sentence,) if trials < needed else ()
 
 
+def largest_size(design: Design, max_n: int) -> int:
+    """Where the search for a size ends."""
+    if design.interim and design.interim._blinded:
+        raise InputError(
+            "A trial with re-estimation sets its own size, so even a tiny planned one can reach the target. "
+            "Find the planned size without interim, then give it to interim_summary as n."
+        )
+    largest = min(whole_number("max_n", max_n, max(design.step, 2), MAX_PATIENTS), design.size_range[1])
+    return largest - largest % design.step
+
+
 def sample_size(
-    control: Any, treated: Any, *, power: float = 0.9, max_n: int = 10_000_000, **options: Unpack[Options]
+    control: object,
+    treated: object,
+    *,
+    power: float = 0.9,
+    max_n: int = 10_000_000,
+    **options: Unpack[Options],
 ) -> SampleSize:
     """The smallest total to enrol whose simulated power reaches `power`. The options are those of `power`.
 
@@ -160,26 +176,25 @@ def sample_size(
     >>> round(sample_size(control, control.shift({"extension.mu": -0.2}), power=0.8, seed=1).n, -1)
     170
     """
-    design, run = checked_options(options)
+    design, run = checked_options(options, treated)
     target = number_between("power", power, design.alpha, 1)
-    largest = whole_number("max_n", max_n, max(design.step, 2), MAX_PATIENTS)
-    if isinstance(design.interim, Reestimation):
-        raise InputError(
-            "A trial with re-estimation sets its own size, so even a tiny planned one can reach the target. "
-            "Find the planned size without interim, then give it to interim_summary as n."
-        )
-    largest -= largest % design.step
+    largest = largest_size(design, max_n)
     simulation = Simulation.start(design, Scenarios.of_pair(design, control, treated), run, target, largest)
     outcomes = _covering(simulation, target, largest)
     best = _narrowed(simulation, outcomes, target)
     coarse, row, n = power_table(outcomes, design, run), power_table(best, design, run), int(best.sizes[0])
     curve = pd.concat([row, coarse]).drop_duplicates("n").sort_values("n", ignore_index=True)
     curve.attrs = coarse.attrs
-    n_control, n_treated = design.arm_sizes(n).tolist()
+    n_control, *n_treated = design.arm_sizes(n).tolist()
     lower, upper = _interval(coarse, n, target, run.trials, design)
     rates = {name: float(row.at[0, name]) for name in ("power", "power_se", "type1_error", "type1_error_se")}
-    warnings = row.attrs["warnings"] + _too_few_trials(target, run.trials)
+    warnings = (
+        row.attrs["warnings"]
+        + tuple(outcomes.falling_power(design.test.name))
+        + _too_few_trials(target, run.trials)
+    )
     return SampleSize(
-        n, n_control, n_treated, lower, upper, target, **rates,
+        n, n_control, sum(n_treated), lower, upper, target, **rates,
         trials=run.trials, seed=run.seed, warnings=warnings, curve=curve,
+        _split=design.split(n, brief=False), _power=design.phrases["power"],
     )  # fmt: skip

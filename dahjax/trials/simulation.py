@@ -1,28 +1,27 @@
 """From scenarios and sizes to the engine's jobs, and from its tallies to how the trials ended."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
 
 import numpy as np
-from scipy.special import ndtri
+from jax import Array
 
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_PATIENTS, MAX_SIZES, as_list, whole_number
 from dahjax.trials.design.design import Design, DesignOptions, OptionsBesidesAlpha, Statistic, quotas
-from dahjax.trials.design.looks import GroupSequential, Reestimation
-from dahjax.trials.engine.blocks import Looks, Program, Resizing, looks_block, resizing_block
+from dahjax.trials.design.looks import Interim
+from dahjax.trials.engine.blocks import Bounds, Looks, Program, looks_block
 from dahjax.trials.engine.checkpoint import Checkpoint, fingerprint
 from dahjax.trials.engine.growth import SPLIT_FROM, Arm
 from dahjax.trials.engine.runner import Run, RunOptions, Work, block_size, tallies_of
 from dahjax.trials.rates import Outcomes
-from dahjax.trials.scenarios import Scenarios
+from dahjax.trials.scenarios import Scenarios, treatments_of
 
 # Lists of sizes are padded to this length or a power of two, so that one program serves many.
 SIZES_AT_ONCE = 32
 _TREATED_AT_ONCE = 17
-_FINAL_SIZES = 256
 _LARGEST_IN_FLOAT32 = 100_000
 
 
@@ -34,38 +33,55 @@ class Options(DesignOptions, RunOptions, total=False):
     """The keywords that every simulation takes: see `dahjax.power`."""
 
 
-def checked_options(options: Any, *, without: Sequence[str] = ()) -> tuple[Design, Run]:
+def checked_options(
+    options: Mapping[str, object], treated: object = None, *, without: Sequence[str] = ()
+) -> tuple[Design, Run]:
+    """The design for these `treated` arms, and how to run it."""
     known = [name for name in Options.__annotations__ if name not in without]
     for name in options.keys() - set(known):
         raise InputError(f"There is no option {name!r}. {suggest(name, known)}")
     run = {name: value for name, value in options.items() if name in RunOptions.__annotations__}
-    return Design.checked(**{name: options[name] for name in options.keys() - run.keys()}), Run.checked(**run)
-
-
-def _look_sizes(design: Design, sizes: np.ndarray) -> np.ndarray:
-    return np.floor(sizes[:, None] * np.array(design.fractions)[None, :] + 0.5).astype(np.int64)
+    design = {name: options[name] for name in options.keys() - run.keys()}
+    return Design.checked(list(treatments_of(treated)), **design), Run.checked(**run)
 
 
 def large_enough(design: Design, sizes: np.ndarray) -> np.ndarray:
-    """Whether each arm has a patient at the first look."""
-    return design.arm_sizes(_look_sizes(design, sizes)[:, 0]).min(0) >= 1
+    """Whether each arm has a patient at the first look, and the design's options have enough."""
+    return (design.arm_sizes(design.look_sizes(sizes)[:, 0]).min(0) >= 1) & (sizes >= design.size_range[0])
 
 
-def checked_sizes(design: Design, n: Any) -> np.ndarray:
+def checked_sizes(design: Design, n: object) -> np.ndarray:
     given = as_list("n", n)
     whole_number("The number of sizes in n", len(given), 1, MAX_SIZES)
     sizes = np.array([whole_number("n", size, 2, MAX_PATIENTS) for size in given])
+    for option in design.options:
+        for size in sizes:
+            option._check_size(design, int(size))
     for size in sizes[~large_enough(design, sizes)]:
         raise InputError(f"n is {size}, which leaves an arm empty at the first analysis. Give more patients.")
     return sizes
 
 
-def _padded(rows: np.ndarray, length: int) -> np.ndarray:
+def _padded(rows: np.ndarray, length: int = 0) -> np.ndarray:
+    length = length or max(SIZES_AT_ONCE, 1 << (len(rows) - 1).bit_length())
     return rows[np.minimum(np.arange(length), len(rows) - 1)]
 
 
-def _bucket(count: int) -> int:
-    return max(SIZES_AT_ONCE, 1 << (count - 1).bit_length())
+@dataclass(frozen=True)
+class Schedule:
+    """The totals at which trials of several sizes are analysed. Padded, as `Looks` describes."""
+
+    look_sizes: np.ndarray  # (size, look)
+    enrolled: np.ndarray
+    steps: np.ndarray
+    step_of: np.ndarray
+
+    def looks(self, arms: tuple[Arm, ...], bounds: Bounds) -> Looks:
+        return Looks(arms, self.enrolled, self.steps, self.step_of, bounds)
+
+
+# From the plain job, its control arm's number and its scenarios' numbers, to an option's own job.
+JobMaker = Callable[[Looks, int, np.ndarray], object]
 
 
 @dataclass(frozen=True)
@@ -78,126 +94,109 @@ class Simulation:
     checkpoint: Checkpoint
 
     @classmethod
-    def start(cls, design: Design, scenarios: Scenarios, run: Run, *request: Any) -> "Simulation":
+    def start(cls, design: Design, scenarios: Scenarios, run: Run, *request: object) -> "Simulation":
         # Digits run together in a fingerprint: unbracketed, seed 12 with 500 trials is seed 1 with 2,500.
-        seed = run.seed if run.seed < 10 else [run.seed]
-        study = fingerprint(
-            scenarios.fingerprint(design), _interim_fingerprint(design), seed, run.trials, *request
+        seed, rule = (
+            run.seed if run.seed < 10 else [run.seed],
+            (design.interim or Interim())._rule(design, scenarios),
         )
+        study = fingerprint(scenarios.fingerprint(design), rule, seed, run.trials, *request)
         return cls(design, scenarios, run, run.open_checkpoint(study))
 
     def outcomes(self, sizes: np.ndarray, alphas: Sequence[float] = ()) -> Outcomes:
-        alphas = alphas or [self.design.alpha]
-        if isinstance(self.design.interim, Reestimation):
-            return self._resized(self.design.interim, sizes)
-        return self._looked_at(sizes, alphas)
+        options, alphas = self.design.options, alphas or [self.design.alpha]
+        own = (option._outcomes(self, sizes, alphas) for option in options)
+        found = next(filter(None, own), None) or self.looked_at(sizes, alphas)
+        return reduce(lambda outcomes, option: option._finished(self, outcomes), options, found)
 
-    def _enrolled(self, totals: np.ndarray) -> np.ndarray:
+    def quotas(self, totals: np.ndarray) -> np.ndarray:
+        """(arm, ..., stratum)"""
         return quotas(self.design.arm_sizes(totals), self.scenarios.shares).astype(np.int32)
 
-    def _arms(self, control: np.ndarray, treated: np.ndarray) -> tuple[Arm, Arm]:
-        return Arm.of(control[None], self.run.seed, 0), Arm.of(treated, self.run.seed, 1)
+    def enrolled_by(self, analysed: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The patients enrolled when, by (size, look), this many have an outcome."""
+        return reduce(lambda n, option: option._enrolled(self, n, sizes), self.design.options, analysed)
 
-    def _tallies(
-        self, block: Any, jobs: list[Any], enrolled: np.ndarray, totals: np.ndarray, shape: Any
-    ) -> Any:
+    def arms(self, control: np.ndarray, treated: np.ndarray) -> tuple[Arm, Arm]:
+        """From the chances by (scenario, stratum, category)."""
+        return Arm.of(control, self.run.seed, 0), Arm.of(treated, self.run.seed, 1)
+
+    def program(self, numbers_a_trial: int, enrolled: np.ndarray, totals: np.ndarray) -> Program:
         """`enrolled` is by (arm, step, stratum), and `totals` are the patients at those steps."""
-        bytes_a_trial = 4 * (jobs[0].arms[1].thresholds.size + math.prod(shape) // 3)
-        program = Program(
+        return Program(
             statistic=Statistic(self.design.test),
             two_sided=self.design.two_sided,
-            block=block_size(bytes_a_trial),
+            block=block_size(4 * numbers_a_trial),
             splitting=bool(np.diff(enrolled, axis=1).max() >= SPLIT_FROM),
             dtype="float32" if totals.max() <= _LARGEST_IN_FLOAT32 else "float64",
         )
+
+    def tallies(
+        self,
+        block: Callable[..., Array],
+        program: Program,
+        jobs: Sequence[object],
+        totals: np.ndarray,
+        shape: tuple[int, ...],
+    ) -> np.ndarray:
         name = fingerprint(self.scenarios.fingerprint(self.design), totals)
         return tallies_of(Work(name, block, program, jobs, shape), self.run, self.checkpoint)
 
-    def _looked_at(self, sizes: np.ndarray, alphas: Sequence[float]) -> Outcomes:
-        look_sizes, interim = _look_sizes(self.design, sizes), self.design.interim
+    def schedule(self, sizes: np.ndarray) -> Schedule:
+        look_sizes = self.design.look_sizes(sizes)
         totals, step_of = np.unique(look_sizes, return_inverse=True)
-        step_of = _padded(step_of.reshape(look_sizes.shape), _bucket(len(sizes))).astype(np.int32)
-        enrolled = self._enrolled(np.append(0, _padded(totals, _bucket(len(totals)))))
+        step_of = _padded(step_of.reshape(look_sizes.shape)).astype(np.int32)
+        enrolled = self.quotas(np.append(0, _padded(totals)))
+        return Schedule(look_sizes, enrolled, np.array(len(totals), np.int32), step_of)
 
-        efficacy = np.stack([self.design.boundaries(alpha) for alpha in alphas])
+    def bounds(self, look_sizes: np.ndarray, alphas: Sequence[float]) -> Bounds:
+        """By (control arm, rule, size, scenario, look), or 1s.
+
+        There is a rule for each alpha and, with a stop for futility, then one for each that ignores it.
+        """
+        interim = self.design.interim or Interim()
+        rules = [interim._bounds(self.design, self.scenarios, look_sizes, alpha) for alpha in alphas]
+        if np.isfinite(rules[0].futility).any():
+            rules += [rule._replace(futility=np.full_like(rule.futility, -np.inf)) for rule in rules]
+        efficacy, futility, centre = (np.stack(each, axis=1) for each in zip(*rules, strict=True))
         # Not -inf, which a user's one-sided p-value of 1 would reach.
-        futility = np.full_like(efficacy, np.nan)
-        futility[:, -1] = np.inf
-        if isinstance(interim, GroupSequential) and interim.futility is not None:
-            obeyed = np.broadcast_to([*interim._futility(), np.inf], efficacy.shape)
-            efficacy, futility = np.concatenate([efficacy, efficacy]), np.concatenate([obeyed, futility])
+        futility[np.isinf(futility)], futility[..., -1] = np.nan, np.inf
+        return Bounds(efficacy, futility, centre)
 
-        controls, count = self.scenarios.treated.shape[:2]
+    def looked_at(
+        self,
+        sizes: np.ndarray,
+        alphas: Sequence[float],
+        block: Callable[..., Array] = looks_block,
+        job: JobMaker = lambda looks, control, members: looks,
+        program: Callable[[Program], Program] = lambda program: program,
+    ) -> Outcomes:
+        """Trials analysed at set sizes. An option may put its own `block`, `job` and `program` in place."""
+        schedule, scenarios = self.schedule(sizes), self.scenarios
+        bounds, (controls, count) = self.bounds(schedule.look_sizes, alphas), scenarios.treated.shape[:2]
         groups = math.ceil(count / _TREATED_AT_ONCE)
         members = _padded(np.arange(count), groups * math.ceil(count / groups)).reshape(groups, -1)
+        by_size = _padded(np.arange(len(sizes)))
+
+        def plain(control: int, group: np.ndarray) -> Looks:
+            arms = (_among(arm[control], 0, group) for arm in (scenarios.control, scenarios.treated))
+            own = (_among(_among(each[control % len(each)], 1, by_size), 2, group) for each in bounds)
+            return schedule.looks(self.arms(*arms), Bounds(*own))
+
         jobs = [
-            Looks(
-                self._arms(control, treated[group]),
-                enrolled,
-                np.int32(len(totals)),
-                step_of,
-                efficacy,
-                futility,
-            )
-            for control, treated in zip(self.scenarios.control, self.scenarios.treated, strict=True)
-            for group in members
+            job(plain(control, group), control, group) for control in range(controls) for group in members
         ]
-        shape = (len(efficacy), len(step_of), members.shape[1], efficacy.shape[1], 3)
-        tallies = self._tallies(looks_block, jobs, enrolled, look_sizes, shape)
+        shape = (bounds.efficacy.shape[1], len(by_size), members.shape[1], schedule.look_sizes.shape[1], 3)
+        numbers = members.shape[1] * scenarios.treated[0, 0].size + math.prod(shape) // 3
+        compiled = program(self.program(numbers, schedule.enrolled, schedule.look_sizes))
+        tallies = self.tallies(block, compiled, jobs, schedule.look_sizes, shape)
         # To (control arm, treated arm, rule, size, stage, ending), without the padding.
         tallies = np.moveaxis(tallies, 3, 1).reshape(controls, -1, *shape[:2], *shape[3:])
-        tallies = tallies[:, :count, :, : len(sizes)]
-        return Outcomes(sizes, look_sizes, tallies[:, :, : len(alphas)], tallies[:, :, -len(alphas) :])
-
-    def _resized(self, interim: Reestimation, sizes: np.ndarray) -> Outcomes:
-        design, actual = self.design, self.scenarios
-        plan = actual if interim.planned is None else Scenarios.of_pair(design, *interim.planned)
-        if plan.control.shape != actual.control.shape:
-            raise InputError(
-                "The planned arms differ from the simulated ones in window or strata. Match them."
-            )
-        drift, critical = plan.drift(design), design.critical_value(design.alpha)
-        if not (abs(drift) if design.two_sided else drift) > 1e-6:
-            raise InputError("Re-estimation needs an effect to plan for. Give Reestimation(planned=...) one.")
-        control, treated = plan.control[0], plan.treated[0, 1]
-        planned_size = ((critical + ndtri(interim.power)) / drift) ** 2
-        early = _look_sizes(design, sizes)[:, 0]
-        finals = np.stack([_final_sizes(design, interim, *pair) for pair in zip(sizes, early, strict=True)])
-        arms, moves = self._arms(actual.control[0], actual.treated[0]), _moves(control, treated)
-        jobs = [
-            Resizing(arms, first, final, self._enrolled(final), moves, pool, planned_size, np.array(critical))
-            for first, final in zip(self._enrolled(early).swapaxes(0, 1), finals, strict=True)
-            for pool in [np.cumsum(first[0, :, None] * control + first[1, :, None] * treated, axis=-1)]
-        ]
-        totals = np.stack([np.zeros_like(early), early, finals[:, -1]], axis=1)
-        enrolled = self._enrolled(totals).swapaxes(1, 2).reshape(2, 3, -1)
-        tallies = self._tallies(resizing_block, jobs, enrolled, totals, (1, 1, 2, _FINAL_SIZES, 3))
-        tallies = tallies[:, 0, 0].swapaxes(0, 1)[None, :, None]
-        return Outcomes(sizes, finals, tallies, tallies)
+        return Outcomes.of_rules(
+            schedule.look_sizes, tallies[:, :count, :, : len(sizes)], len(alphas), bounds
+        )
 
 
-def _interim_fingerprint(design: Design) -> str:
-    interim = design.interim
-    if isinstance(interim, Reestimation):
-        plan = interim.planned and Scenarios.of_pair(design, *interim.planned).fingerprint(design)
-        return fingerprint(np.array([interim.max_n, interim.min_n or 0, interim.power]), plan)
-    return fingerprint(interim and [interim.spending, interim._futility()])
-
-
-def _final_sizes(design: Design, interim: Reestimation, planned: int, enrolled: int) -> np.ndarray:
-    """The sizes that re-estimation chooses among: in whole steps, evenly spread, padded with the largest."""
-    lowest, highest = max(interim.min_n or planned, enrolled), interim.max_n
-    if not (interim.min_n or 0) <= planned <= highest:
-        raise InputError(f"n is {planned}. Give a planned size between Reestimation's min_n and max_n.")
-    stride = design.step * max(math.ceil((highest - lowest) / (_FINAL_SIZES - 1) / design.step), 1)
-    return np.minimum(lowest + stride * np.arange(_FINAL_SIZES), highest)
-
-
-def _moves(control: np.ndarray, treated: np.ndarray) -> np.ndarray:
-    """(stratum, from, to): the chance that a control patient keeping their rank lands at or below `to`."""
-    control, treated = (arm / arm.sum(-1, keepdims=True) for arm in (control, treated))
-    reach = np.cumsum(treated, axis=-1)[:, None, :] - (np.cumsum(control, axis=-1) - control)[:, :, None]
-    possible, size = control[:, :, None] > 1e-9, control.shape[-1]
-    moved = np.clip(reach / np.maximum(control[:, :, None], 1e-9), 0, 1)
-    moved[..., -1] = 1
-    return np.where(possible, moved, np.triu(np.ones((size, size))))
+def _among(values: np.ndarray | Array, axis: int, chosen: np.ndarray) -> np.ndarray:
+    """The `chosen` along an axis, unless one value stands for all."""
+    return np.asarray(values) if values.shape[axis] == 1 else np.take(values, chosen, axis)

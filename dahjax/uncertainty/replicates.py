@@ -18,6 +18,7 @@ from dahjax.models.strata import strata_of
 from dahjax.runtime.progress import progress_bar
 from dahjax.trials.design.categories import checked_categories, days_of
 from dahjax.trials.design.design import Design
+from dahjax.trials.scenarios import drift_of
 
 _REPLICATES_A_TASK = 25
 # These leave a coefficient within 0.02%, far inside the Monte Carlo error of a size.
@@ -45,11 +46,9 @@ class Rules:
         """`control` has float64 leaves."""
         with jax.enable_x64():
             chances, shares = self._chances(control), strata_of(control)[1]
-            kept = self.design.kept(chances, shares)
 
             def drift(coefficients: Mapping[str, float]) -> float:
-                treated = self._chances(_shifted(control, coefficients))
-                return float(self.design.drift_of(chances * kept[0], treated * kept[1], shares))
+                return drift_of(self.design, control, _shifted(control, coefficients))
 
             pmf = np.bincount(days_of(self.design.cells, chances.shape[1]), shares @ chances)
             found = Replicate(control_median=float(quantiles_of(pmf, 0.5)), fixed=drift(self.coefficients))

@@ -15,7 +15,6 @@ from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
 from dahjax.trials.design.categories import checked_categories
 from dahjax.trials.design.design import Design, DesignOptions
-from dahjax.trials.design.looks import Reestimation
 from dahjax.trials.sample_size import SampleSize, sample_size
 from dahjax.uncertainty.replicates import Rules, replicate_table
 from dahjax.uncertainty.size_interval import (
@@ -59,7 +58,7 @@ def size_uncertainty(
     ['fixed', 'recalibrated']
     """
     design = Design.checked(**options)
-    if isinstance(design.interim, Reestimation):
+    if design.interim and design.interim._blinded:
         raise InputError(
             "A trial with re-estimation sets its own size. Leave out interim to assess the plan."
         )

@@ -1,9 +1,10 @@
 """The [trial] section: a key for each option of a design."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
+import dahjax as dj
 from dahjax.limits import MAX_SEED, MAX_TRIALS
 from dahjax.study.file.fields import (
     ARMS,
@@ -33,6 +34,9 @@ Alternative = Annotated[str, one_of(lambda: ["two-sided", "greater", "less"])]
 class Dropout(Section):
     rate: Chance
     odds_ratio: Positive
+
+    def option(self) -> object:
+        return dj.Dropout(self.rate, odds_ratio=self.odds_ratio)
 
 
 _Chances = Annotated[Share, VALUE] | Annotated[list[Share], LIST]
@@ -76,3 +80,32 @@ class Trial(Section):
     ) = None
     group_sequential: GroupSequential | None = None
     reestimation: Reestimation | None = None
+
+    def keywords(self, *, resized: bool = False) -> dict[str, Any]:
+        """The design as the keywords of `power`.
+
+        Re-estimation starts from the size of a trial without it, so is left out unless `resized`.
+        """
+        design = {name: _option(value) for name, value in self.given().items() if name not in _NOT_KEYWORDS}
+        for key, rule in _INTERIMS.items():
+            if (section := getattr(self, key)) is not None and (resized or key != "reestimation"):
+                power = {"power": self.power} if key == "reestimation" else {}
+                design["interim"] = getattr(dj, rule)(**power | section.given())
+        return design
+
+    @property
+    def interims(self) -> list[str]:
+        """The keys of the rules for interim looks that are given. A valid study has at most one."""
+        return list(self.given(*_INTERIMS))
+
+
+_INTERIMS = {"group_sequential": "GroupSequential", "reestimation": "Reestimation"}
+_NOT_KEYWORDS = {"power", "n", "max_n", "planned_n", "trials", "seed", *_INTERIMS}
+
+
+def _option(value: object) -> object:
+    if not isinstance(value, Section):
+        return value
+    if hasattr(value, "option"):
+        return value.option()
+    return {name: _option(each) for name, each in value.given().items()}

@@ -2,10 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtr, ndtri
 
 from dahjax.errors import InputError, suggest
@@ -25,7 +24,7 @@ _LEAST_STEP = 0.001
 _LOWEST_Z, _HIGHEST_Z = -8.0, 37.0
 
 
-def _checked_fractions(fractions: Any) -> Floats:
+def _checked_fractions(fractions: ArrayLike) -> Floats:
     remedy = (
         f"Give each look's share of the information, rising by at least {_LEAST_STEP} a look "
         "to at most 1, such as [0.5, 1]."
@@ -60,7 +59,7 @@ def _bound(scores: Floats, masses: Floats, step: float, fraction: float, spend: 
 
 
 def spending_boundaries(
-    fractions: Any, *, alpha: float = 0.05, spending: str = "obrien_fleming", sides: int = 2
+    fractions: ArrayLike, *, alpha: float = 0.05, spending: str = "obrien_fleming", sides: int = 2
 ) -> Floats:
     """The z at which to reject at each look, so that the overall type I error is `alpha`.
 

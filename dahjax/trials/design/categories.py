@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array
 
 from dahjax.analysis.joint_parts import parts_cell, parts_cells
+from dahjax.distributions.links import LOGIT
 from dahjax.errors import InputError
 from dahjax.limits import MAX_WINDOW
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
 from dahjax.models.divide_and_conquer import DivideAndConquer
 from dahjax.models.strata import require_one_arm, strata_of
+from dahjax.runtime.compiling import cached_jit
 
 _LONGEST_JOINT_WINDOW = 366
 
@@ -66,7 +68,7 @@ def joint_to_parts(counts: Array) -> Array:
     return jnp.moveaxis(jax.ops.segment_sum(jnp.moveaxis(counts, -1, 0), cell, parts_cells(window)), 0, -1)
 
 
-_categories = partial(jax.jit, static_argnames="cells")(categories)
+_categories = cached_jit(static="cells")(categories)
 
 
 def checked_categories(name: str, arm: Any, cells: str) -> np.ndarray:
@@ -111,3 +113,11 @@ def days_of(cells: str, size: int) -> np.ndarray:
     if cells == "joint":
         return np.append(0, _joint_cells(_joint_window(size))[0])
     return np.maximum(np.arange(size) - (cells == "death_worst"), 0)
+
+
+def odds_shifted(chances: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+    """`chances` by (stratum, category), with the odds of a better category raised by each of `log_odds`."""
+    logits = LOGIT.forward(np.minimum(np.cumsum(chances, axis=-1), 1))
+    logits[np.cumsum(chances[:, ::-1], axis=-1)[:, ::-1] - chances <= 0] = np.inf
+    cdf = LOGIT.inverse(logits[None] - log_odds[:, None, None])
+    return np.maximum(np.diff(cdf, axis=-1, prepend=0), 0)

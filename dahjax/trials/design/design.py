@@ -1,24 +1,29 @@
-"""A trial's design: its test, its arms' sizes, who drops out and when it looks."""
+"""A trial's design: its test, its arms' sizes, and the options that it carries without naming them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
-from functools import partial
-from typing import Any, TypedDict
+from functools import reduce
+from math import lcm
+from typing import TypedDict
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.registry import TESTS, ResolvedTest, UserTest, resolve_test
 from dahjax.errors import InputError, suggest
-from dahjax.limits import number_between
-from dahjax.trials.design.boundaries import spending_boundaries
-from dahjax.trials.design.categories import days_of, joint_to_parts
-from dahjax.trials.design.dropout import DropoutOption, Loss, chance_of_loss, checked_dropout
-from dahjax.trials.design.looks import GroupSequential, Reestimation
+from dahjax.limits import MAX_PATIENTS, as_list, number_between
+from dahjax.trials.design.categories import joint_to_parts
+from dahjax.trials.design.dropout import DropoutOption, Losses
+from dahjax.trials.design.looks import Interim
+from dahjax.trials.design.option import Option
+from dahjax.trials.design.phrasing import phrases_of, split_of
+
+# In the order in which they act.
+OPTIONS: tuple[type[Option], ...] = (Losses, Interim)
 
 
 class OptionsBesidesAlpha(TypedDict, total=False):
@@ -26,9 +31,9 @@ class OptionsBesidesAlpha(TypedDict, total=False):
     alternative: str
     margin: float | None
     death_worst: bool
-    allocation: float
+    allocation: float | Sequence[float]
     dropout: DropoutOption
-    interim: GroupSequential | Reestimation | None
+    interim: Interim | None
 
 
 class DesignOptions(OptionsBesidesAlpha, total=False):
@@ -58,37 +63,44 @@ class Statistic:
 class Design:
     test: ResolvedTest
     alpha: float
-    allocation: float
-    dropout: tuple[Loss, Loss]
-    interim: GroupSequential | Reestimation | None
+    ratios: tuple[float, ...]  # each treatment's patients for one control
+    options: tuple[Option, ...]
+    keywords: Mapping[str, object] = field(compare=False)
 
     @classmethod
-    def checked(cls, **options: Any) -> "Design":
-        for name in options.keys() - DesignOptions.__annotations__.keys():
+    def checked(cls, treatments: Sequence[str] | None = None, /, **keywords: object) -> "Design":
+        """`treatments` are the names of the treated arms, once they are known."""
+        for name in keywords.keys() - DesignOptions.__annotations__.keys():
             raise InputError(f"There is no option {name!r}. {suggest(name, DesignOptions.__annotations__)}")
         hypothesis = {
-            name: options[name] for name in ("alternative", "margin", "death_worst") if name in options
+            name: keywords[name] for name in ("alternative", "margin", "death_worst") if name in keywords
         }
-        test, interim = (
-            resolve_test(options.get("test", "mann_whitney"), **hypothesis),
-            options.get("interim"),
-        )
-        if not isinstance(interim, GroupSequential | Reestimation | None):
-            raise InputError(f"interim is {interim!r}. Give a GroupSequential or a Reestimation.")
-        if interim is not None and test.test.layout == "parts":
-            raise InputError("The test 'parts' has no single direction to look in. Leave out interim.")
-        if (
-            isinstance(interim, GroupSequential)
-            and interim.futility is not None
-            and not test.test.directional
-        ):
-            raise InputError(
-                f"The two-sided p-value of {test.name} cannot tell benefit from harm, which futility needs. "
-                "Return a one-sided p-value and give alternative='greater', or leave out futility."
-            )
-        alpha = checked_alpha(options.get("alpha", 0.05))
-        allocation = number_between("allocation", options.get("allocation", 1), 0.001, 1000)
-        return cls(test, alpha, allocation, checked_dropout(options.get("dropout")), interim)
+        test = resolve_test(keywords.get("test", "mann_whitney"), **hypothesis)  # type: ignore[arg-type]
+        ratios = _checked_ratios(keywords.get("allocation", 1), treatments)
+        read = (kind._read({**keywords, "treatments": treatments}) for kind in OPTIONS)
+        options = tuple(option for option in read if option is not None)
+        design = cls(test, checked_alpha(keywords.get("alpha", 0.05)), ratios, options, keywords)
+        for option in options:
+            for other in option._refuses.keys() & {other._keywords[0] for other in options}:
+                name = option._keywords[0]
+                raise InputError(f"{name} does not go with {other}: {option._refuses[other]}. Leave one out.")
+        for option in options:
+            option._check(design)
+        return design
+
+    @property
+    def interim(self) -> Interim | None:
+        return next((option for option in self.options if isinstance(option, Interim)), None)
+
+    @property
+    def allocation(self) -> float:
+        """Of the first treatment."""
+        return self.ratios[0]
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of the patients: the control arm's, then each treatment's."""
+        return np.array([1, *self.ratios]) / (1 + sum(self.ratios))
 
     @property
     def two_sided(self) -> bool:
@@ -107,58 +119,70 @@ class Design:
     @property
     def step(self) -> int:
         """The smallest total that splits exactly: 2 for equal arms, 3 for two to one."""
-        ratio = Fraction(self.allocation).limit_denominator(10)
-        total = ratio.numerator + ratio.denominator
-        return total if abs(ratio - self.allocation) < 1e-9 and total <= 20 else 1
+        ratios = [Fraction(ratio).limit_denominator(10) for ratio in self.ratios]
+        total = int(lcm(*(ratio.denominator for ratio in ratios)) * (1 + sum(ratios)))
+        exact = np.allclose(np.array(ratios, float), self.ratios, rtol=0, atol=1e-9) and total <= 20 * len(
+            ratios
+        )
+        return reduce(lambda step, option: option._step(step), self.options, total if exact else 1)
+
+    @property
+    def size_range(self) -> tuple[int, int]:
+        lowest, highest = zip(
+            (2, MAX_PATIENTS), *(option._size_range(self) for option in self.options), strict=True
+        )
+        return int(max(lowest)), int(min(highest))
 
     @property
     def fractions(self) -> tuple[float, ...]:
         """Each look's share of the planned patients."""
-        if isinstance(self.interim, Reestimation):
-            return (self.interim.fraction, 1.0)
         return self.interim._fractions() if self.interim else (1.0,)
+
+    @property
+    def phrases(self) -> dict[str, str]:
+        """Parts of sentences under small names, and whole sentences under topics with a capital.
+
+        The parts are "verb", "power", "type1_error", "randomised", "allocation" and "test" and, empty where
+        they do not apply, "margin", "allowing" (for what) and "adapting" (how the size may change).
+        """
+        return phrases_of(self)
+
+    def split(self, n: int, *, brief: bool = True) -> str:
+        """How `n` patients are divided, such as "120 per arm"."""
+        return split_of(self, n, brief)
 
     def critical_value(self, alpha: float) -> float:
         return float(-ndtri(alpha / (1 + self.two_sided)))
 
-    def boundaries(self, alpha: float) -> np.ndarray:
-        if not isinstance(self.interim, GroupSequential):
-            return np.array([self.critical_value(alpha)])
-        sides, spending = 1 + self.two_sided, self.interim.spending
-        return spending_boundaries(self.fractions, alpha=alpha, spending=spending, sides=sides)
+    def look_sizes(self, sizes: np.ndarray) -> np.ndarray:
+        """(size, look)"""
+        return np.floor(sizes[:, None] * np.array(self.fractions)[None, :] + 0.5).astype(np.int64)
 
-    def arm_sizes(self, n: Any) -> np.ndarray:
-        """Control, then treated, on a new first axis."""
-        control = np.floor(np.asarray(n) / (1 + self.allocation) + 0.5 - 1e-9).astype(np.int64)
+    def arm_sizes(self, n: ArrayLike) -> np.ndarray:
+        """Control, then each treatment, on a new first axis."""
+        n = np.asarray(n)
+        if len(self.ratios) > 1:
+            return np.moveaxis(quotas(n, self.shares), -1, 0)
+        control = np.floor(n / (1 + self.allocation) + 0.5 - 1e-9).astype(np.int64)
         return np.stack([control, n - control])
 
-    def kept(self, control: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each arm's chance of being analysed, by category. `control` is by (stratum, category)."""
-        days = days_of(self.cells, control.shape[-1])
-        whole = np.asarray(shares) @ control
-        first, second = (1 - chance_of_loss(loss, days, whole) for loss in self.dropout)
-        return first, second
 
-    def drift_of(self, control: Any, treated: Any, shares: Any) -> Array:
-        """E[z] / √(patients enrolled) in a very large trial, from the chances after dropout."""
-        # A user's test gives a p-value, which would underflow in a huge trial.
-        n = 1e7 if self.built_in else 1e3
-        sizes = np.array([1, self.allocation]) * n / (1 + self.allocation)
-        return _expected_z(Statistic(self.test), control, treated, shares, sizes) / n**0.5
-
-    def test_program(self, chances: np.ndarray, shares: np.ndarray) -> str:
-        """What the test computes, as text. Call it in float64."""
-        return _expected_z.lower(Statistic(self.test), chances, chances, shares, np.ones(2)).as_text()
-
-
-@partial(jax.jit, static_argnums=0)
-def _expected_z(statistic: Statistic, control: Array, treated: Array, shares: Array, sizes: Array) -> Array:
-    arms = zip((control, treated), sizes, strict=True)
-    return statistic(*(jnp.cumsum(chances, axis=-1) * shares[:, None] * size for chances, size in arms))
-
-
-def checked_alpha(alpha: Any) -> float:
+def checked_alpha(alpha: object) -> float:
     return number_between("alpha", alpha, 0, 1)
+
+
+def _checked_ratios(allocation: object, treatments: Sequence[str] | None) -> tuple[float, ...]:
+    ratios = tuple(
+        number_between("allocation", each, 0.001, 1000) for each in as_list("allocation", allocation)
+    )
+    if treatments is None or len(ratios) == len(treatments):
+        return ratios
+    if len(ratios) > 1:
+        raise InputError(
+            f"allocation has {len(ratios)} values and there is one for each treated arm: {len(treatments)}. "
+            "Give each one's patients for one control, or one number for all."
+        )
+    return ratios * len(treatments)
 
 
 def quotas(patients: np.ndarray, shares: np.ndarray) -> np.ndarray:

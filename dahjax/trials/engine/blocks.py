@@ -4,13 +4,14 @@ A tally has the axes (rule, size, scenario, stage, ending). A stage is a look, o
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from dahjax.trials.engine.growth import SPLIT_FROM, Arm, grow
+from dahjax.trials.engine.growth import SPLIT_FROM, Arm, Numbers, grow
 
 REJECTED, NOT_REJECTED, FAILED = range(3)
 
@@ -46,61 +47,86 @@ class Program(NamedTuple):
         return grow(histogram, arm, trials, start, stop[None, :, None], split)
 
 
+class Bounds(NamedTuple):
+    """When a trial stops. Each has the axes (rule, size, scenario, look), where 1 stands for all."""
+
+    efficacy: Numbers
+    futility: Numbers  # NaN for none
+    centre: Numbers  # the z that favours neither arm: 0, unless a prior does
+
+    def at(self, look: int, dtype: DTypeLike) -> list[Array]:
+        """With an axis for trials in place of the looks."""
+        return [jnp.asarray(bound[..., look, None], dtype) for bound in self]
+
+
 class Looks(NamedTuple):
     """Trials analysed at set sizes. A fixed design has one look."""
 
-    arms: tuple[Arm, Arm]
-    enrolled: Any  # (arm, step, stratum): from 0, rising, and padded
-    steps: Any  # the number of steps before the padding
-    step_of: Any  # (size, look)
-    efficacy: Any  # (rule, look)
-    futility: Any  # (rule, look): NaN for none
+    arms: tuple[Arm, ...]  # the control, then each treatment
+    enrolled: Numbers  # (arm, step, stratum): from 0, rising, and padded
+    steps: Numbers  # the number of steps before the padding
+    step_of: Numbers  # (size, look)
+    bounds: Bounds
 
 
-def _count(flags: Array) -> Array:
+def count_trials(flags: Array) -> Array:
     # XLA's fast reductions on a CPU are for floats, which are exact for a block.
     return jnp.sum(flags.astype(jnp.float32), axis=-1).astype(jnp.int32)
+
+
+def z_by_step(program: Program, looks: Looks, trials: Array) -> list[Array]:
+    """For each treatment, its z against the control by (step, scenario, trial)."""
+
+    def step(index: Array, state: tuple[list[Array], list[Array]]) -> tuple[list[Array], list[Array]]:
+        control, *treated = (
+            program.grown(histogram, arm, trials, enrolled[index], enrolled[index + 1])
+            for histogram, arm, enrolled in zip(state[0], looks.arms, looks.enrolled, strict=True)
+        )
+        found = zip(state[1], treated, strict=True)
+        return [control, *treated], [z.at[index].set(program.z([control, arm])) for z, arm in found]
+
+    shape = (looks.enrolled.shape[1] - 1, looks.arms[1].thresholds.shape[1], program.block)
+    start = (
+        [program.empty(arm) for arm in looks.arms],
+        [jnp.zeros(shape, program.dtype) for _ in looks.arms[1:]],
+    )
+    return lax.fori_loop(np.int32(0), looks.steps, step, start)[1]
+
+
+def tally_looks(
+    program: Program, z_of_step: Array, step_of: Numbers, bounds: Bounds, counted: Array
+) -> Array:
+    """How the `counted` trials end, from their z by (step, scenario, trial). A NaN is a failed trial."""
+    running, stages = counted[None, None, None, :], []
+    for look in range(step_of.shape[1]):
+        efficacy, futility, centre = bounds.at(look, z_of_step.dtype)
+        z = z_of_step[step_of[:, look]][None] - centre
+        rejected = program.rejects(z, efficacy)
+        endings = jnp.broadcast_arrays(rejected, ~rejected & (z <= futility), jnp.isnan(z))
+        stages.append(jnp.stack([count_trials(running & ending) for ending in endings], axis=-1))
+        running = running & ~(endings[0] | endings[1] | endings[2])
+    return jnp.stack(stages, axis=-2)
 
 
 def looks_block(program: Program, looks: Looks, first: Array, last: Array) -> Array:
     """The tally of the trials numbered from `first`, as far as the block reaches before `last`."""
     trials = program.trials(first)
-
-    def step(index: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        histograms = [
-            program.grown(histogram, arm, trials, enrolled[index], enrolled[index + 1])
-            for histogram, arm, enrolled in zip(state[0], looks.arms, looks.enrolled, strict=True)
-        ]
-        return histograms, state[1].at[index].set(program.z(histograms))
-
-    shape = (looks.enrolled.shape[1] - 1, looks.arms[1].thresholds.shape[1], program.block)
-    start = ([program.empty(arm) for arm in looks.arms], jnp.zeros(shape, program.dtype))
-    z_by_step = lax.fori_loop(np.int32(0), looks.steps, step, start)[1]
-
-    running, stages = (trials < last)[None, None, None, :], []
-    for look in range(looks.step_of.shape[1]):
-        z = z_by_step[looks.step_of[:, look]][None]
-        efficacy, futility = (
-            bounds[:, look, None, None, None] for bounds in (looks.efficacy, looks.futility)
-        )
-        rejected = program.rejects(z, efficacy)
-        endings = jnp.broadcast_arrays(rejected, ~rejected & (z <= futility.astype(z.dtype)), jnp.isnan(z))
-        stages.append(jnp.stack([_count(running & ending) for ending in endings], axis=-1))
-        running = running & ~(endings[0] | endings[1] | endings[2])
-    return jnp.stack(stages, axis=-2)
+    return tally_looks(
+        program, z_by_step(program, looks, trials)[0], looks.step_of, looks.bounds, trials < last
+    )
 
 
 class Resizing(NamedTuple):
     """Trials whose final size is chosen at a blinded interim."""
 
     arms: tuple[Arm, Arm]
-    interim: Any  # (arm, stratum): the patients enrolled by then
-    sizes: Any  # (stage): the final sizes on offer, rising
-    enrolled: Any  # (arm, stage, stratum)
-    moves: Any  # (stratum, from, to): the planned effect, as the cumulative chance of each move
-    planned_pool: Any  # (stratum, category): the cumulative counts that the plan expects at the interim
-    planned_size: Any  # what the plan needs
-    efficacy: Any
+    interim: Numbers  # (arm, stratum): the patients enrolled by then
+    sizes: Numbers  # (stage): the final sizes on offer, rising
+    enrolled: Numbers  # (arm, stage, stratum)
+    moves: Numbers  # (stratum, from, to): the planned effect, as the cumulative chance of each move
+    planned_pool: Numbers  # (stratum, category): the cumulative counts that the plan expects at the interim
+    planned_size: Numbers  # what the plan needs
+    efficacy: Numbers
 
 
 def _z_if_effect_holds(program: Program, plan: Resizing, pooled: Array) -> Array:

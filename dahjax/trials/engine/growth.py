@@ -4,7 +4,7 @@ Histograms have the axes (category, scenario, stratum, trial). With trials last,
 along long rows, which is what XLA vectorises well.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,13 +18,19 @@ SPLIT_FROM = 4_096
 _BITS = 30
 _PATIENTS_AT_ONCE = 25
 
+# A job is built in NumPy, and traced as JAX arrays.
+Numbers = np.ndarray | Array
+
 
 class Arm(NamedTuple):
-    """One arm in several scenarios, which share its random numbers."""
+    """One arm in several scenarios, which share its random numbers.
 
-    key: Any  # (2, stratum)
-    thresholds: Any  # (category, scenario, stratum): the cumulative chance, out of 2^30
-    hazards: Any  # the same axes: the chance of a category, given none before it
+    Where the chances differ from trial to trial, as a cluster's do, they have a last axis of trials.
+    """
+
+    key: Numbers  # (2, stratum)
+    thresholds: Numbers  # (category, scenario, stratum): the cumulative chance, out of 2^30
+    hazards: Numbers  # the same axes: the chance of a category, given none before it
 
     @classmethod
     def of(cls, chances: np.ndarray, seed: int, arm: int) -> "Arm":
@@ -42,6 +48,8 @@ def grow(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array, s
 
     Where `split` is a Python bool, only that way is compiled.
     """
+    if arm.thresholds.ndim < histogram.ndim:
+        arm = Arm(arm.key, arm.thresholds[..., None], arm.hazards[..., None])
     arguments = (histogram, arm, trials[None, None, :], start[None, :, None], stop)
     if isinstance(split, bool):
         return (_split if split else _draw)(*arguments)
@@ -50,7 +58,7 @@ def grow(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array, s
 
 def _draw(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array) -> Array:
     """Inverts the cdf for all categories at once: a patient counts in each whose threshold is above them."""
-    key, thresholds = arm.key[:, None, None, :, None], arm.thresholds[..., None]
+    key, thresholds = arm.key[:, None, None, :, None], arm.thresholds
 
     def add(group: Array, histogram: Array) -> Array:
         numbers = group * _PATIENTS_AT_ONCE + jnp.arange(_PATIENTS_AT_ONCE, dtype=jnp.int32)
@@ -80,7 +88,7 @@ def _split(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array)
             first, second = ((word.astype(jnp.float64) + 0.5) / 2**32 for word in words)
             return first, second
 
-        placed += binomial(uniforms, new - placed, hazard[..., None])
+        placed += binomial(uniforms, new - placed, hazard)
         return placed, placed.astype(histogram.dtype)
 
     numbers = jnp.arange(len(arm.hazards), dtype=jnp.uint32)
