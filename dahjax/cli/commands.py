@@ -57,9 +57,10 @@ def derive(options: Namespace) -> str:
         raise InputError("Give a study file alone, or the episodes and the patients with --window.")
     if options.patients is None:
         source = read_study(options.source)
-        if "data.episodes" not in source.files:
+        if source.study.data is None or "data.episodes" not in source.files:
             raise InputError(f"{options.source} has nothing to derive. Give [data] episodes and patients.")
-        tables, keywords, inputs = source.episode_files, source.derive_options, source.inputs
+        tables, inputs = [source.files["data.episodes"], source.files["data.patients"]], source.inputs
+        keywords = source.study.data.options | source.study.endpoint.given("window")
     else:
         tables = inputs = [options.source, options.patients]
         keywords = {"window": options.window}

@@ -9,6 +9,7 @@ from dahjax.errors import InputError
 
 # The name of an index that holds a file's own row numbers.
 FILE_ROW = "file_row"
+INITIAL_STAY_ONLY = "There is no care part, so the endpoint covers the initial stay only."
 _SHOWN = 8
 
 

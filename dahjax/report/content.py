@@ -1,58 +1,66 @@
-"""What a run has found so far: the one source of its summary, report and result files."""
+"""What a step of a study has found: the one source of its summary, report and result files."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from dahjax.data.findings import Routine
-from dahjax.errors import InputError
-from dahjax.report.page import drawn
+from dahjax.report.phrases import Values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Drawing = Callable[[], "Figure"]
 
 
-@dataclass
+class Aside(NamedTuple):
+    """A remark on something other than the main result."""
+
+    topic: str
+    sentence: str
+
+
+def about(topic: str, sentences: Iterable[str]) -> list[Aside]:
+    return [Aside(topic, sentence) for sentence in sentences]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Content:
-    """`values` holds plain numbers and text by topic.
+    """`values` holds plain numbers and text by topic. Figures are drawn on request. Contents add up."""
 
-    Figures are drawn by `painter` while the next steps run, and not at all without one.
-    """
+    values: Mapping[str, Values] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    figures: Mapping[str, Drawing] = field(default_factory=dict)
+    remarks: Sequence[str | Aside] = ()
 
-    values: dict[str, dict[str, Any]] = field(default_factory=dict)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    figures: dict[str, Future[str]] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    painter: Executor | None = None
+    def __add__(self, other: "Content") -> "Content":
+        return Content(
+            values={**self.values, **other.values},
+            tables={**self.tables, **other.tables},
+            figures={**self.figures, **other.figures},
+            remarks=(*self.remarks, *other.remarks),
+        )
 
-    def draw(self, name: str, figure: Callable[[], Any]) -> None:
-        if self.painter is not None:
-            self.figures[name] = self.painter.submit(drawn, name, figure)
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._said(routine=False)
 
-    def finished_figures(self) -> dict[str, str]:
-        """Each as SVG. A grid too large to draw must not cost the run its results."""
-        svgs = {}
-        for name, figure in self.figures.items():
-            try:
-                svgs[name] = figure.result()
-            except InputError as error:
-                self.warn([f"The {name} figure is left out. {error}"])
-        return svgs
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self._said(routine=True)
 
-    def warn(self, sentences: Iterable[str], about: str = "") -> None:
-        """Add the `sentences` that are new, saying what they are `about` if it is not the main result.
+    def _said(self, *, routine: bool) -> tuple[str, ...]:
+        """Each once. What is said of the main result is not repeated for another."""
+        asides = [each if isinstance(each, Aside) else Aside("", each) for each in self.remarks]
+        said = [
+            f"{topic}: {sentence}" if topic else str(sentence)
+            for topic, sentence in asides
+            if isinstance(sentence, Routine) == routine and not (topic and sentence in self.remarks)
+        ]
+        return tuple(dict.fromkeys(said))
 
-        Those that are routine become notes.
-        """
-        for sentence in sentences:
-            full = f"{about}: {sentence}" if about else sentence
-            kept = self.notes if isinstance(sentence, Routine) else self.warnings
-            if sentence not in kept and full not in kept:
-                kept.append(full)
 
-    def extend(self, other: "Content") -> None:
-        self.values |= other.values
-        self.tables |= other.tables
-        self.figures |= other.figures
-        self.warn([*other.warnings, *map(Routine, other.notes)])
+def attributes(result: object, *names: str) -> Values:
+    return {name: getattr(result, name) for name in names}

@@ -1,15 +1,14 @@
 """The report: one page that needs no network, no script and no other file."""
 
 import shlex
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jinja2
 from markupsafe import Markup
 
 from dahjax.report import phrases
 from dahjax.report.assumptions import assumptions
-from dahjax.report.figures.canvas import svg_text
+from dahjax.report.content import Drawing
 from dahjax.report.tables import shown_table
 from dahjax.report.wording import Tables, protocol_paragraph, summary_lines
 
@@ -39,12 +38,14 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def drawn(name: str, draw: Callable[[], Any]) -> str:
+def drawn(name: str, draw: Drawing) -> str:
+    from dahjax.report.figures.canvas import svg_text
+
     return svg_text(draw(), FIGURES[name])
 
 
 def report_page(
-    record: Mapping[str, Any],
+    record: phrases.Values,
     values: phrases.Values,
     tables: Tables,
     warnings: Sequence[str],

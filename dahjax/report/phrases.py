@@ -4,9 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import pandas as pd
+
 from dahjax.checks.comparison import MODEL_NAMES
 
-Values = Mapping[str, Any]
+Values = dict[str, Any]  # as in JSON
 
 TEST_NAMES = {
     "mann_whitney": "Mann–Whitney test",
@@ -24,6 +26,10 @@ _PARTS = {
     "home": "the days at home",
 }
 _SPENDING = {"obrien_fleming": "O'Brien–Fleming", "pocock": "Pocock"}
+
+
+def records(table: pd.DataFrame) -> list[Values]:
+    return [dict(zip(table.columns, row, strict=True)) for row in table.itertuples(index=False)]
 
 
 def percent(share: float, decimals: int = 1) -> str:

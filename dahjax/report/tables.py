@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,7 +77,7 @@ def shown_table(name: str, table: pd.DataFrame) -> Shown:
     """The first rows as text, without the columns that are empty or count faults that never happened."""
     cells = {
         column: [_cell(value, column, _style(name, column)) for value in table[column].iloc[:_MOST_ROWS]]
-        for column in table
+        for column in table.columns
     }
     kept = [name for name in cells if any(cells[name]) and (name not in _FAULTS or table[name].any())]
     numeric = [table[column].dtype.kind in "iuf" for column in kept]
@@ -114,8 +113,8 @@ def _style(table: str, column: str) -> Callable[[float], str]:
     )
 
 
-def _cell(value: Any, column: str, style: Callable[[float], str]) -> str:
-    if pd.isna(value):
+def _cell(value: object, column: str, style: Callable[[float], str]) -> str:
+    if value is None or value is pd.NA or value != value:
         return ""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
@@ -126,4 +125,4 @@ def _cell(value: Any, column: str, style: Callable[[float], str]) -> str:
         return (style(number) if math.isfinite(number) else str(number).replace("inf", "∞")).replace("-", "−")
     if column == "measure":
         return str(value).replace("_", " ")
-    return _NAMES.get(column, {}).get(value, str(value))
+    return _NAMES.get(column, {}).get(str(value), str(value))

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import pandas as pd
 
 from dahjax.checks.comparison import MODEL_NAMES, model_label
 from dahjax.report import phrases
-from dahjax.report.phrases import Values, capital, level, patients, percent
+from dahjax.report.phrases import Values, capital, level, patients, percent, records
 from dahjax.version import __version__
 
 Tables = Mapping[str, pd.DataFrame]
@@ -44,14 +43,14 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
         )
     yield from _models(tables)
     if "analysis" in tables:
-        yield from (_analysis(row, values["analysis"]) for row in tables["analysis"].itertuples())
+        yield from (_analysis(row, values["analysis"]) for row in records(tables["analysis"]))
 
 
 def _size(values: Values, tables: Tables) -> Iterator[str]:
     trial, size = values["trial"], values.get("sample_size")
     goal = f"{level(trial['power'])} power {phrases.aim(values)}"
     if size is None:
-        best = tables["power"].loc[tables["power"]["power"].idxmax()]
+        best = tables["power"].nlargest(1, "power").iloc[0]
         yield f"No size was found that gives {goal}."
         yield f"With {patients(best['n'])} patients the power is {percent(best['power'])}."
     else:
@@ -101,18 +100,18 @@ def _uncertainty(values: Values, tables: Tables) -> Iterator[str]:
     if "uncertainty" not in values:
         return
     about = values["uncertainty"]
-    rows = [row for row in tables["uncertainty"].itertuples() if not math.isnan(row.lower + row.upper)]
+    rows = [row for row in records(tables["uncertainty"]) if not math.isnan(row["lower"] + row["upper"])]
     if not rows:
         return
 
-    def interval(row: Any) -> str:
-        if math.isinf(row.upper):
-            return f"{patients(row.lower)} or more, with no upper limit,"
-        return f"{patients(row.lower)} to {patients(row.upper)}"
+    def interval(row: Values) -> str:
+        if math.isinf(row["upper"]):
+            return f"{patients(row['lower'])} or more, with no upper limit,"
+        return f"{patients(row['lower'])} to {patients(row['upper'])}"
 
     rules = _RULES | ({} if any(values["effect"]["coefficients"].values()) else _NO_EFFECT)
-    ranges = ", and ".join(f"{interval(row)} {rules[row.rule]}" for row in rows)
-    assurance = phrases.joined([percent(row.assurance, 0) for row in rows])
+    ranges = ", and ".join(f"{interval(row)} {rules[row['rule']]}" for row in rows)
+    assurance = phrases.joined([percent(row["assurance"], 0) for row in rows])
     yield (
         f"The pilot leaves the size uncertain: its {level(about['level'])} bootstrap interval is {ranges}. "
         f"Averaged over that uncertainty, the power of {about['n']:,} patients{_unadjusted(values['trial'])} "
@@ -124,7 +123,7 @@ def _models(tables: Tables) -> Iterator[str]:
     if "comparison" in tables:
         fitted = tables["comparison"].dropna(subset="discrepancy")
         if len(fitted):
-            best, lowest = fitted.iloc[0], fitted.loc[fitted["aic"].idxmin()]
+            best, lowest = fitted.iloc[0], fitted.nsmallest(1, "aic").iloc[0]
             yield (
                 f"Of {len(fitted)} fits, the closest to the pilot's quantiles is "
                 f"{model_label(best['model'], best['min_stay'])} (discrepancy {best['discrepancy']:.1f} "
@@ -138,21 +137,21 @@ def _p_value(p: float) -> str:
     return "p < 0.0001" if p < 1e-4 else f"p = {p:.3g}"
 
 
-def _analysis(row: Any, analysis: Values) -> str:
-    arms = f"{row.n_treated:,} treated and {row.n_control:,} control patients"
-    name = f"{capital(phrases.TEST_NAMES[row.test])} on {arms}"
+def _analysis(row: Values, analysis: Values) -> str:
+    arms = f"{row['n_treated']:,} treated and {row['n_control']:,} control patients"
+    name = f"{capital(phrases.TEST_NAMES[row['test']])} on {arms}"
     if "margin" in analysis:
-        name += f", for non-inferiority with a margin of {phrases.margin({**analysis, 'test': row.test})}"
+        name += f", for non-inferiority with a margin of {phrases.margin({**analysis, 'test': row['test']})}"
     elif analysis["alternative"] != "two-sided":
         name += f", one-sided{phrases.direction(analysis)}"
-    if math.isnan(row.p_value):
+    if math.isnan(row["p_value"]):
         return f"{name}: no p-value."
-    p_value = _p_value(row.p_value)
-    if math.isnan(row.estimate):
+    p_value = _p_value(row["p_value"])
+    if math.isnan(row["estimate"]):
         return f"{name}: {p_value}."
-    interval = f" ({level(analysis['level'])} interval {row.lower:.3g} to {row.upper:.3g})"
-    interval = "" if math.isnan(row.lower + row.upper) else interval
-    return f"{name}: {p_value}, {row.measure.replace('_', ' ')} {row.estimate:.3g}{interval}."
+    interval = f" ({level(analysis['level'])} interval {row['lower']:.3g} to {row['upper']:.3g})"
+    interval = "" if math.isnan(row["lower"] + row["upper"]) else interval
+    return f"{name}: {p_value}, {row['measure'].replace('_', ' ')} {row['estimate']:.3g}{interval}."
 
 
 def protocol_paragraph(values: Values, tables: Tables) -> str:

@@ -17,6 +17,7 @@ import pandas as pd
 
 from dahjax.errors import InputError
 from dahjax.report.content import Content
+from dahjax.report.phrases import Values
 from dahjax.report.wording import summary_lines
 from dahjax.study.file.fields import Section
 from dahjax.study.file.study_file import PathLike, StudyFile
@@ -41,9 +42,9 @@ class StudyResults:
     title: str
     seed: int
     summary: str
-    values: dict[str, dict[str, Any]]
+    values: dict[str, Values]
     versions: dict[str, str]
-    inputs: dict[str, Any]
+    inputs: Values
     tables: dict[str, pd.DataFrame]
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = ()
@@ -65,7 +66,7 @@ class StudyResults:
         return "".join(f"<p>{escape(line)}</p>" for line in self._lines())
 
 
-def provenance(command: str, source: StudyFile, data: PathLike | None) -> dict[str, Any]:
+def provenance(command: str, source: StudyFile, data: PathLike | None) -> Values:
     files = {key: {"name": path.name, "sha256": _digest(path)} for key, path in source.files.items()}
     inputs = {"study": source.path.name, "text": source.text, "settings": source.tables, "files": files}
     return {
@@ -86,17 +87,21 @@ def _digest(path: Path) -> str:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def results_of(record: Mapping[str, Any], content: Content) -> StudyResults:
+def results_of(record: Values, content: Content) -> StudyResults:
     values = _plain(content.values)
     summary = "\n".join(summary_lines(values, content.tables))
     tables = {name: table.reset_index(drop=True) for name, table in content.tables.items()}
-    warnings, notes = tuple(content.warnings), tuple(map(str, content.notes))
     return StudyResults(
-        **record, summary=summary, values=values, tables=tables, warnings=warnings, notes=notes
+        **record,
+        summary=summary,
+        values=values,
+        tables=tables,
+        warnings=content.warnings,
+        notes=content.notes,
     )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """`value` in JSON's own types. What is missing is null, and infinity is the text "inf"."""
     if isinstance(value, Mapping | Section):
         return {str(name): _plain(each) for name, each in dict(value).items()}
@@ -111,18 +116,18 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else str(value)
 
 
-def _stored(table: pd.DataFrame) -> dict[str, Any]:
-    def kind(dtype: Any) -> str:
-        return str(dtype) if dtype.kind in "biuf" else "object"
-
+def _stored(table: pd.DataFrame) -> Values:
     return {
-        str(name): {"type": kind(column.dtype), "values": _plain(column.tolist())}
+        str(name): {
+            "type": str(column.dtype) if column.dtype.kind in "biuf" else "object",
+            "values": _plain(column.tolist()),
+        }
         for name, column in table.items()
     }
 
 
-def _restored(columns: Mapping[str, Any]) -> pd.DataFrame:
-    def series(column: Mapping[str, Any]) -> pd.Series:
+def _restored(columns: Values) -> pd.DataFrame:
+    def series(column: Values) -> pd.Series:
         if column["type"].startswith("float"):
             return pd.Series(
                 [np.nan if each is None else float(each) for each in column["values"]], dtype=float

@@ -19,7 +19,7 @@ STUDY = (ENDPOINT, PARAMETERS, EFFECT, TRIAL)
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
     """They take most of a small run's time, and nothing here reads them."""
-    monkeypatch.setattr("dahjax.report.content.drawn", lambda name, draw: "")
+    monkeypatch.setattr("dahjax.study.run.drawn", lambda name, draw: "")
 
 
 def contents(folder):

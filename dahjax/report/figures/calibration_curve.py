@@ -1,8 +1,5 @@
 """An effect against the coefficient that gives it."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -10,7 +7,16 @@ from matplotlib.figure import Figure
 
 from dahjax.effects.effect import Effect
 from dahjax.report.figures import canvas
-from dahjax.report.figures.canvas import add_legend, describe, labelled, panel_title, small_multiples, ticks
+from dahjax.report.figures.canvas import (
+    Labelled,
+    Style,
+    add_legend,
+    describe,
+    labelled,
+    panel_title,
+    small_multiples,
+    ticks,
+)
 
 MEASURE_LABELS = {
     "median_difference": "Median difference (days)",
@@ -19,14 +25,14 @@ MEASURE_LABELS = {
 }
 
 
-def plot_calibration(effect: Effect | Mapping[Any, Effect]) -> Figure:
+def plot_calibration(effect: Labelled[Effect]) -> Figure:
     """The effect of each coefficient, the band that gives a median difference, and the value chosen.
 
     A dict of effects gives a panel for each label.
     """
     effects = labelled("effect", effect, Effect, "the result of calibrate")
     several = len(effects) > 1
-    layout: dict[str, Any] = {"gaps": (0.5, 1.0), "top": 0.45} if several else {}
+    layout: Style = {"gaps": (0.5, 1.0), "top": 0.45} if several else {}
     figure, panels, columns = small_multiples(len(effects), 1.4 if several else 2.3, **layout)
     mixed = len({each.measure for each in effects.values()}) > 1
     entries: dict[str, Artist] = {}

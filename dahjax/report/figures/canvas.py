@@ -12,7 +12,7 @@ import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Any, TypeGuard
+from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 import matplotlib
 import numpy as np
@@ -34,7 +34,10 @@ INK, GREY, SILVER, PALE = "#222222", "#9A9A9A", "#BDBDBD", "#E2E2E2"
 WIDTH = 7.0
 FONT_SIZE = 9
 SIZE_LABEL = "Patients in the trial, both arms together"
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False, "fontsize": FONT_SIZE, "color": INK}
+Style = dict[str, Any]  # keywords for matplotlib
+Item = TypeVar("Item")
+Labelled: TypeAlias = Item | Mapping[Any, Item]
+PLAIN: Style = {"parse_math": False, "usetex": False, "fontsize": FONT_SIZE, "color": INK}
 
 _COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
 _DASHES = ("-", "--", ":", "-.")
@@ -79,9 +82,11 @@ def require_kind(name: str, item: object, kinds: type | tuple[type, ...], remedy
         raise InputError(f"{name} cannot be a {type(item).__name__}. Give {remedy}.")
 
 
-def labelled(name: str, items: Any, kinds: type | tuple[type, ...], remedy: str) -> dict[Any, Any]:
+def labelled(
+    name: str, items: Labelled[Item], kinds: type | tuple[type, ...], remedy: str
+) -> dict[object, Item]:
     """A mapping from labels to `kinds`. A single item has an empty label."""
-    found = dict(items) if isinstance(items, Mapping) else {"": items}
+    found: dict[object, Item] = dict(items) if isinstance(items, Mapping) else {"": items}
     if not 0 < len(found) <= _MOST_SERIES:
         raise InputError(f"{name} has {len(found)} entries. Give from 1 to {_MOST_SERIES}.")
     for item in found.values():
@@ -89,7 +94,7 @@ def labelled(name: str, items: Any, kinds: type | tuple[type, ...], remedy: str)
     return found
 
 
-def line_styles(labels: Sequence[object]) -> list[dict[str, Any]]:
+def line_styles(labels: Sequence[object]) -> list[Style]:
     """A colour, dash and marker for each label. A compared model keeps its colour in every figure."""
     keys = [label for label in labels if _is_key(label)]
     if len(keys) == len(labels):

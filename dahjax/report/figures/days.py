@@ -1,8 +1,5 @@
 """The distribution of DAH, and of the stay and care that make it up."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
@@ -17,7 +14,16 @@ from dahjax.limits import checked_window, whole_number
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
 from dahjax.report.figures import canvas
-from dahjax.report.figures.canvas import add_legend, describe, labelled, line_styles, panels, plain, ticks
+from dahjax.report.figures.canvas import (
+    Labelled,
+    add_legend,
+    describe,
+    labelled,
+    line_styles,
+    panels,
+    plain,
+    ticks,
+)
 from dahjax.report.figures.shapes import day_bars, day_limits
 
 STAY_COLOUR, CARE_COLOUR, DEATH_COLOUR, MINIMUM_COLOUR = canvas.ORANGE, canvas.BLUE, canvas.INK, canvas.PURPLE
@@ -25,7 +31,7 @@ STAY_COLOUR, CARE_COLOUR, DEATH_COLOUR, MINIMUM_COLOUR = canvas.ORANGE, canvas.B
 
 def plot_dah(
     pilot: pd.DataFrame | None = None,
-    models: Mapping[Any, Model | Fit] | Model | Fit | None = None,
+    models: Labelled[Model | Fit] | None = None,
     *,
     window: int | None = None,
     min_stay: int = 0,
@@ -37,7 +43,9 @@ def plot_dah(
     """
     if pilot is None and models is None:
         raise InputError("There is nothing to draw. Give a pilot, models or both.")
-    given = {} if models is None else labelled("models", models, (Model, Fit), "a model or a fit")
+    given: dict[object, Model | Fit] = (
+        {} if models is None else labelled("models", models, (Model, Fit), "a model or a fit")
+    )
     pmfs = {label: _pmf(model) for label, model in given.items()}
     windows = {len(pmf) - 1 for pmf in pmfs.values()} | (
         set() if window is None else {checked_window(window)}

@@ -1,8 +1,5 @@
 """The model checks: worm plots, Q–Q panels and discrepancy bars."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -14,6 +11,8 @@ from dahjax.checks.residuals import checked_fit, residuals, worm_band, worms
 from dahjax.fitting.fitted_model import Fit
 from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import (
+    Labelled,
+    Style,
     add_legend,
     describe,
     labelled,
@@ -78,12 +77,12 @@ def _worm(axes: Axes, z: np.ndarray, deviations: np.ndarray) -> dict[str, Artist
     return {"One randomisation": lines, f"Average of {deviations.shape[1]}": dots, "Pointwise 95% band": band}
 
 
-def plot_qq(check: QQCheck | Comparison | Mapping[Any, QQCheck]) -> Figure:
+def plot_qq(check: Labelled[QQCheck] | Comparison) -> Figure:
     """A model's quantiles of DAH against the pilot's, in their 95% envelope.
 
     A comparison gives a panel a model, with and without the minimum stay; a dict gives a panel a label.
     """
-    groups: dict[Any, list[tuple[QQCheck, dict[str, str], str]]] = {}
+    groups: dict[object, list[tuple[QQCheck, dict[str, str], str]]] = {}
     if isinstance(check, Comparison):
         for model, rows in _by_model(check).items():
             checks = [(check.checks[model, stay], stay) for stay in rows if (model, stay) in check.checks]
@@ -92,7 +91,7 @@ def plot_qq(check: QQCheck | Comparison | Mapping[Any, QQCheck]) -> Figure:
         given = labelled("check", check, QQCheck, "the result of qq_check or compare")
         groups = {label: [(each, _WITH_STAY, "Model")] for label, each in given.items()}
     if len(groups) == 1:
-        layout: dict[str, Any] = {
+        layout: Style = {
             "height": 3.0,
             "left": 2.0,
             "right": 2.0,
@@ -106,7 +105,7 @@ def plot_qq(check: QQCheck | Comparison | Mapping[Any, QQCheck]) -> Figure:
             "gaps": (0.35, 0.55 if isinstance(check, Comparison) else 0.7),
         }
     figure, drawn, columns = small_multiples(len(groups), **layout)
-    entries: dict[str, Any] = {}
+    entries: Style = {}
     for index, (axes, (label, curves)) in enumerate(zip(drawn, groups.items(), strict=True)):
         entries |= _qq_panel(axes, curves)
         x = "Pilot's DAH quantile (days)" if index + columns >= len(groups) else ""
@@ -118,12 +117,12 @@ def plot_qq(check: QQCheck | Comparison | Mapping[Any, QQCheck]) -> Figure:
     return figure
 
 
-def _qq_panel(axes: Axes, curves: list[tuple[QQCheck, dict[str, Any], str]]) -> dict[str, Any]:
+def _qq_panel(axes: Axes, curves: list[tuple[QQCheck, Style, str]]) -> Style:
     if not curves:
         axes.set(xticks=[], yticks=[])
         axes.text(0.5, 0.5, "Failed", ha="center", va="center", **canvas.PLAIN)
         return {}
-    entries: dict[str, Any] = {}
+    entries: Style = {}
     for depth, (check, style, label) in enumerate(curves):
         x, y, lower, upper = check.table[["observed", "model", "lower", "upper"]].to_numpy().T
         outline = np.append(x, x[::-1]), np.append(lower, upper[::-1])
@@ -141,8 +140,8 @@ def _qq_panel(axes: Axes, curves: list[tuple[QQCheck, dict[str, Any], str]]) -> 
 def _by_model(comparison: Comparison) -> dict[str, dict[int | str, float]]:
     """Discrepancies by model, best model first, and by minimum stay, with none last. A failure is NaN."""
     found: dict[str, dict[int | str, float]] = {}
-    for row in comparison.table.itertuples():
-        found.setdefault(row.model, {})[row.min_stay] = row.discrepancy
+    for row in comparison.table.to_dict("records"):
+        found.setdefault(row["model"], {})[row["min_stay"]] = row["discrepancy"]
     return {model: dict(sorted(rows.items(), key=lambda item: item[0] == 0)) for model, rows in found.items()}
 
 

@@ -1,7 +1,6 @@
 """Power and type I error against the size of the trial."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,16 @@ from scipy.special import ndtri
 from dahjax.errors import InputError
 from dahjax.limits import MAX_PATIENTS, MAX_TRIALS, number_between, whole_number
 from dahjax.report.figures import canvas
-from dahjax.report.figures.canvas import SIZE_LABEL, add_legend, describe, labelled, panels, plain, ticks
+from dahjax.report.figures.canvas import (
+    SIZE_LABEL,
+    Labelled,
+    add_legend,
+    describe,
+    labelled,
+    panels,
+    plain,
+    ticks,
+)
 from dahjax.trials.sample_size import SampleSize
 
 _Z = float(ndtri(0.975))
@@ -22,7 +30,7 @@ _REMEDY = "a table from power or the result of sample_size"
 
 
 def plot_power(
-    table: pd.DataFrame | SampleSize | Mapping[Any, pd.DataFrame | SampleSize],
+    table: Labelled[pd.DataFrame | SampleSize],
     *,
     power: float | None = None,
     n: int | None = None,
@@ -38,7 +46,9 @@ def plot_power(
         alpha: The nominal size, for a table that no longer records it, such as one read from a file.
         trials: The number of simulated trials, likewise.
     """
-    given = labelled("table", table, (pd.DataFrame, SampleSize), _REMEDY)
+    given: dict[object, pd.DataFrame | SampleSize] = labelled(
+        "table", table, (pd.DataFrame, SampleSize), _REMEDY
+    )
     sizes = [each for each in given.values() if isinstance(each, SampleSize)]
     if power is None and len({size.target for size in sizes}) == 1:
         power = sizes[0].target
@@ -76,8 +86,8 @@ def plot_power(
     return figure
 
 
-def _curves(given: Mapping[Any, pd.DataFrame | SampleSize]) -> dict[Any, pd.DataFrame]:
-    curves = {}
+def _curves(given: Mapping[object, pd.DataFrame | SampleSize]) -> dict[object, pd.DataFrame]:
+    curves: dict[object, pd.DataFrame] = {}
     for label, each in given.items():
         frame = each.curve if isinstance(each, SampleSize) else each
         if frame.empty or not {"n", "power", "type1_error"} <= set(frame):
@@ -92,7 +102,7 @@ def _curves(given: Mapping[Any, pd.DataFrame | SampleSize]) -> dict[Any, pd.Data
     return {label: curve.sort_values("n") for label, curve in curves.items()}
 
 
-def _recorded(name: str, given: Any, curves: Mapping[Any, pd.DataFrame]) -> Any:
+def _recorded(name: str, given: float | None, curves: Mapping[object, pd.DataFrame]) -> object:
     """A guess would put the tolerance band in the wrong place, so there is no default."""
     found = {curve.attrs.get(name) for curve in curves.values()}
     if given is None and (len(found) > 1 or None in found):
@@ -103,7 +113,7 @@ def _recorded(name: str, given: Any, curves: Mapping[Any, pd.DataFrame]) -> Any:
 
 
 def _tolerance_band(
-    axes: Axes, alpha: float, trials: int, curves: Mapping[Any, pd.DataFrame]
+    axes: Axes, alpha: float, trials: int, curves: Mapping[object, pd.DataFrame]
 ) -> tuple[Artist, str]:
     margin = _Z * np.sqrt(alpha * (1 - alpha) / trials)
     band = axes.axhspan(max(alpha - margin, 0), alpha + margin, color=canvas.PALE, linewidth=0, zorder=0)

@@ -1,16 +1,17 @@
 """Bars that are quick to draw however many there are, and scales of days and patients."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 
-def rectangles(axes: Axes, left: Any, right: Any, bottom: Any, top: Any, colour: str) -> Artist:
+def rectangles(
+    axes: Axes, left: ArrayLike, right: ArrayLike, bottom: ArrayLike, top: ArrayLike, colour: str
+) -> Artist:
     """Any number of rectangles as one path, which draws far faster than a patch each."""
     left, right, bottom, top = np.broadcast_arrays(left, right, bottom, top)
     corners = np.stack([[left, bottom], [right, bottom], [right, top], [left, top]]).transpose(2, 0, 1)

@@ -1,12 +1,15 @@
 """A power grid as a heat map, with contours of the size needed."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from matplotlib.contour import QuadContourSet
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -15,7 +18,15 @@ from scipy.special import ndtri
 from dahjax.errors import InputError
 from dahjax.report.figures import canvas
 from dahjax.report.figures.calibration_curve import MEASURE_LABELS
-from dahjax.report.figures.canvas import add_legend, describe, panel_title, panels, plain, small_multiples
+from dahjax.report.figures.canvas import (
+    Style,
+    add_legend,
+    describe,
+    panel_title,
+    panels,
+    plain,
+    small_multiples,
+)
 from dahjax.report.figures.shapes import rectangles, round_sizes
 from dahjax.trials.grid import sizes_needed
 
@@ -48,7 +59,7 @@ def plot_size_grid(grid: pd.DataFrame, *, power: float = 0.9) -> Figure:
     """
     sizes = sizes_needed(grid, power=power)
     effect = next((name for name in MEASURE_LABELS if name in sizes), "coefficient")
-    crossed = [name for name in sizes if name not in ("n", "status", "coefficient", effect)]
+    crossed = [name for name in sizes.columns if name not in ("n", "status", "coefficient", effect)]
     varying = [name for name in (effect, *crossed) if name in sizes and sizes[name].nunique() > 1]
     if not varying:
         raise InputError("Nothing but n varies in this grid, so it has no map. Use plot_power.")
@@ -63,7 +74,7 @@ def plot_size_grid(grid: pd.DataFrame, *, power: float = 0.9) -> Figure:
         )
     known = sizes["n"].dropna()
     scale = Scale(round_sizes(known.min(), known.max()) if len(known) else np.empty(0), ",.0f")
-    layout: dict[str, Any] = {"right": 1.15, "top": 0.45 if others else 0.15, "gaps": (0.2, 0.95)}
+    layout: Style = {"right": 1.15, "top": 0.45 if others else 0.15, "gaps": (0.2, 0.95)}
     figure, drawn, columns = small_multiples(len(groups), 2.0 if others else 3.0, **layout)
     outside = {"below the grid": f"≤ {grid['n'].min():,}", "above the grid": f"> {grid['n'].max():,}"}
     for index, (axes, (values, rows)) in enumerate(zip(drawn, groups, strict=True)):
@@ -76,7 +87,9 @@ def plot_size_grid(grid: pd.DataFrame, *, power: float = 0.9) -> Figure:
     _colour_bar(figure, drawn[0], scale, f"Patients needed for {100 * power:.6g}% power")
     labels = {status: f"{text} patients" for status, text in outside.items()}
     shown = [status for status in _OFF_THE_GRID if sizes["status"].eq(status).any()]
-    entries: list[Any] = [(_swatch(status), labels.get(status, "No result")) for status in shown]
+    entries: list[tuple[Artist, str]] = [
+        (_swatch(status), labels.get(status, "No result")) for status in shown
+    ]
     if any(axes.collections for axes in drawn):
         entries.insert(0, (Line2D([], [], color=canvas.INK, linewidth=0.7), "Contour of equal size"))
     add_legend(figure, entries)
@@ -88,7 +101,7 @@ def _power_map(grid: pd.DataFrame, x: str, power: float) -> Figure:
     figure, (axes,) = panels([3.2], right=1.15)
     status = cells.isna().map(lambda missing: "no result" if missing else "ok")
     _heat(axes, cells, scale, status, {}, 1, contours=False)
-    entries: list[Any] = []
+    entries: list[tuple[Artist, str]] = []
     # Power bends between the grid's sizes, and its probit hardly does.
     probits = ndtri(cells.to_numpy().clip(1e-6, 1 - 1e-6))
     if _contours(axes, probits, [ndtri(power)], colors=canvas.VERMILION, linewidths=2):
@@ -139,7 +152,7 @@ def _heat(
     has_room = values.shape[1] * columns <= 9 and values.size <= 63
     if has_room:
         for (row, column), value in np.ndenumerate(values):
-            text = outside.get(states[row, column], "") if np.isnan(value) else scale.text(value)
+            text = outside.get(str(states[row, column]), "") if np.isnan(value) else scale.text(value)
             box = {"facecolor": colours[row, column], "linewidth": 0, "pad": 1}
             axes.text(column, row, text, ha="center", va="center", bbox=box, **canvas.PLAIN)
     if contours:
@@ -151,10 +164,12 @@ def _heat(
     for axis, labels, most in ((axes.xaxis, cells.columns, 9 // columns + 1), (axes.yaxis, cells.index, 10)):
         places = range(0, len(labels), -(-len(labels) // most))
         style = ",.0f" if labels.name == "n" else ".4g"
-        axis.set_ticks(places, [format(round(labels[at], 12), style).replace("-", "−") for at in places])
+        axis.set_ticks(
+            places, [format(round(float(labels[at]), 12), style).replace("-", "−") for at in places]
+        )
 
 
-def _contours(axes: Axes, values: np.ndarray, levels: Any, **style: Any) -> Any:
+def _contours(axes: Axes, values: np.ndarray, levels: Iterable[float], **style: Any) -> QuadContourSet | None:
     known = values[np.isfinite(values)]
     crossed = [level for level in levels if known.size and known.min() < level < known.max()]
     if min(values.shape) < 2 or not crossed:

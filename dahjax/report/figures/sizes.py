@@ -32,12 +32,12 @@ def plot_size_uncertainty(result: SizeUncertainty) -> Figure:
     edges = np.geomspace(lowest, highest, _BINS + 1)
     figure, drawn = panels([1.3] * len(result.table), top=0.3, gaps=(0, 0.6))
     entries: dict[str, Artist] = {}
-    for axes, row in zip(drawn, result.table.itertuples(), strict=True):
-        sizes = result.sizes[row.rule]
+    for axes, row in zip(drawn, result.table.to_dict("records"), strict=True):
+        sizes = result.sizes[row["rule"]]
         counts = np.histogram(sizes[sizes <= highest], edges)[0]
         rectangles(axes, edges[:-1], edges[1:], 0, counts, canvas.BLUE)
-        if not np.isnan(row.lower):
-            span = np.minimum([row.lower, row.upper], highest)
+        if not np.isnan(row["lower"]):
+            span = np.minimum([row["lower"], row["upper"]], highest)
             band = axes.axvspan(*span, color=canvas.SKY, alpha=0.25, linewidth=0, zorder=0)
             entries[f"{100 * result.level:.6g}% interval"] = band
         marks = {result.n: ("Planned", ":"), result.estimate: ("From the pilot itself", "--")}
@@ -49,7 +49,9 @@ def plot_size_uncertainty(result: SizeUncertainty) -> Figure:
         axes.set_xticks(places, [f"{place:,.0f}" for place in places])
         ticks(axes.yaxis, 4, whole=True)
         x = f"Patients needed for {100 * result.target:.6g}% power (log scale)" if axes is drawn[-1] else ""
-        describe(axes, x, "Bootstrap pilots", _rule_title(row.rule, row.lower, row.upper, sizes, highest))
+        describe(
+            axes, x, "Bootstrap pilots", _rule_title(row["rule"], row["lower"], row["upper"], sizes, highest)
+        )
     add_legend(figure, [(artist, label) for label, artist in entries.items()])
     return figure
 

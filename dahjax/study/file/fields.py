@@ -24,7 +24,7 @@ class Section(BaseModel):
 def one_of(choices: Callable[[], Iterable[str]]) -> BeforeValidator:
     """A name from a list that is imported only if it is needed."""
 
-    def check(value: Any) -> Any:
+    def check(value: object) -> object:
         if isinstance(value, str) and value not in (known := list(choices())):
             raise ValueError(suggest(value, known))
         return value
@@ -32,15 +32,15 @@ def one_of(choices: Callable[[], Iterable[str]]) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _as_list(value: Any) -> Any:
+def _as_list(value: object) -> object:
     return value if isinstance(value, list) else [value]
 
 
-def _spread(value: Any) -> Any:
+def _spread(value: object) -> object:
     """A list from one number, or from `{from = 100, to = 2000, by = 100}`."""
     if not isinstance(value, Mapping):
         return _as_list(value)
@@ -55,11 +55,11 @@ def _spread(value: Any) -> Any:
     return [float(f"{round(start + step * index, 12):.12g}") for index in range(count)]
 
 
-def _flattened(value: Any) -> Any:
+def _flattened(value: object) -> object:
     """TOML reads an unquoted `extension.mu = 1` as a table within a table."""
     if not isinstance(value, Mapping):
         return value
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for name, inner in value.items():
         nested = isinstance(inner, Mapping) and not {"from", "to", "by"} & set(inner)
         entries = {f"{name}.{key}": each for key, each in inner.items()} if nested else {name: inner}
@@ -69,11 +69,10 @@ def _flattened(value: Any) -> Any:
     return flat
 
 
-def _quantiles(value: Any) -> Any:
+def _quantiles(value: object) -> object:
     """Days by probability. An unquoted `0.5 = 7` is the key 5 within the table 0."""
-    if not isinstance(value, Mapping):
+    if not isinstance(flat := _flattened(value), Mapping):
         return value
-    flat = _flattened(value)
     try:
         quantiles = {float(probability): days for probability, days in flat.items()}
     except ValueError:
@@ -83,24 +82,24 @@ def _quantiles(value: Any) -> Any:
     return quantiles
 
 
-def _label(value: Any) -> Any:
+def _label(value: object) -> object:
     if not isinstance(value, str | int | float):
         raise ValueError("Give one number, or a label in quotes.")
     return value
 
 
-def _days_or_column(value: Any) -> Any:
+def _days_or_column(value: object) -> object:
     value = _whole(value)
     if isinstance(value, bool) or not isinstance(value, int | str) or (isinstance(value, int) and value < 0):
         raise ValueError("Give a whole number of days, or a column's name in quotes.")
     return value
 
 
-def _shape(value: Any) -> str:
+def _shape(value: object) -> str:
     return "<table>" if isinstance(value, Mapping) else "<list>" if isinstance(value, list) else "<value>"
 
 
-def _shape_or_arms(value: Any) -> str:
+def _shape_or_arms(value: object) -> str:
     return "<arms>" if isinstance(value, Mapping) and {"control", "treated"} & set(value) else _shape(value)
 
 

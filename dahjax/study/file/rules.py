@@ -2,17 +2,16 @@
 
 import inspect
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import dahjax
 from dahjax.study.file.schema import MEASURES
 
-Tables = Mapping[str, Any]
+Tables = Mapping[str, object]
 _FORMULAS = ("mu", "sigma", "p_zero")
 _PARAMETERS = ("p_death", "extension", "care", "protocol")
 
 
-def table_at(tables: Any, *path: str) -> Tables:
+def table_at(tables: object, *path: str) -> Tables:
     for name in path:
         tables = tables.get(name) if isinstance(tables, Mapping) else None
     return tables if isinstance(tables, Mapping) else {}

@@ -54,6 +54,10 @@ class Data(Section):
     description: Text | None = None
     simulated: bool = False
 
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
 
 class Endpoint(Section):
     window: Annotated[int, Field(ge=1, le=MAX_WINDOW), WHOLE]

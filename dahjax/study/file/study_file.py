@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -15,7 +15,7 @@ from dahjax.data.files.delimited import BYTE_ORDER_MARKS
 from dahjax.data.findings import shown
 from dahjax.errors import InputError, suggest
 from dahjax.study.file.fields import TAGS, Section
-from dahjax.study.file.rules import conflicts, data_options, table_at
+from dahjax.study.file.rules import Tables, conflicts, data_options, table_at
 from dahjax.study.file.schema import FORMAT, Data, Study
 
 PathLike = str | os.PathLike[str]
@@ -49,25 +49,13 @@ class StudyFile:
 
     path: Path
     text: str
-    tables: dict[str, Any]
+    tables: Tables
     study: Study
     files: dict[str, Path]
 
     @property
     def inputs(self) -> list[Path]:
         return [self.path, *self.files.values()]
-
-    @property
-    def data_options(self) -> dict[str, Any]:
-        return dict(self.study.data.model_extra or {}) if self.study.data else {}
-
-    @property
-    def episode_files(self) -> list[Path]:
-        return [self.files["data.episodes"], self.files["data.patients"]]
-
-    @property
-    def derive_options(self) -> dict[str, Any]:
-        return self.data_options | {"window": self.study.endpoint.window}
 
 
 def read_study(path: PathLike, *, data: PathLike | None = None) -> StudyFile:
@@ -125,7 +113,7 @@ def _text(path: Path) -> str:
     return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def _parsed(text: str, path: Path) -> dict[str, Any]:
+def _parsed(text: str, path: Path) -> dict[str, object]:
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -143,7 +131,7 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}, in {shown(line.strip())}. {hint}") from None
 
 
-def _files(tables: Mapping[str, Any], folder: Path) -> dict[str, Path]:
+def _files(tables: Tables, folder: Path) -> dict[str, Path]:
     keys = [
         ("data", "file"),
         ("data", "episodes"),
@@ -179,7 +167,7 @@ def known_keys(
     return keys
 
 
-def _sections_in(annotation: Any) -> Iterator[type[Section]]:
+def _sections_in(annotation: object) -> Iterator[type[Section]]:
     if not get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, Section):
         yield annotation
     for inner in get_args(annotation):

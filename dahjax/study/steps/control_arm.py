@@ -1,62 +1,52 @@
 """The control arm, from a fit, its own parameters, published summaries or the published model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import numpy as np
 import pandas as pd
 
 import dahjax as dj
+from dahjax.data.findings import INITIAL_STAY_ONLY
 from dahjax.distributions.families import family
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.prediction.population import require_covariate
 from dahjax.models.base import Model
-from dahjax.report.content import Content
+from dahjax.report.content import Content, about
+from dahjax.report.phrases import Values
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
-from dahjax.study.file.study_file import StudyFile
-from dahjax.study.steps.pilot_steps import record_fit, without_covariates
+from dahjax.study.steps.pilot_steps import Fitted, Pilot, matched_endpoint, without_covariates
 from dahjax.trials.design.categories import checked_categories
 
+_PUBLISHED = (
+    "The NOTACS model's covariate shares are assumed, and its care part is read as the chance of no care "
+    "after an extended stay. That reading is an inference from the paper, not an erratum."
+)
 
-@dataclass(frozen=True)
-class ControlArm:
-    """`fit` is the pilot's fit behind `model`. `cohort(n, seed)` simulates patients with covariates."""
+
+@dataclass(frozen=True, eq=False)
+class ControlArm(Content):
+    """`fit` is the pilot's fit behind `model`. `cohort(n, seed=)` simulates patients with covariates."""
 
     model: Model
     source: str
     fit: Fit | None = None
-    cohort: Callable[[int, int], pd.DataFrame] | None = None
+    cohort: Callable[..., pd.DataFrame] | None = None
 
 
 @section("control")
-def control_arm(
-    source: StudyFile, fit: Fit | None, pilot: pd.DataFrame | None, content: Content
-) -> ControlArm:
-    study, control = source.study, source.study.control
-    if fit is not None and pilot is not None:
-        if not control.covariates:
-            fit = without_covariates(fit, pilot)
-            content.warn(fit.warnings, "Without covariates")
-            content.tables["control_coefficients"] = fit.coefficients
-        arm = ControlArm(fitted_arm(fit, control, content), "pilot", fit, _cohort(fit, control))
-    elif fit is not None:
-        arm = ControlArm(fitted_arm(fit, control, content), "saved_fit", cohort=_cohort(fit, control))
-    elif control.published is not None:
-        arm = _published(study, content)
-    elif control.summaries is not None:
-        found = dj.from_summaries(**study.endpoint.given("window", "min_stay"), **control.summaries.given())
-        content.warn(found.warnings)
-        content.tables["summaries"] = found.table
-        arm = ControlArm(_with_strata(found.model, control, content), "summaries")
+def control_arm(control: schema.Control, endpoint: schema.Endpoint, fitted: Fitted | None) -> ControlArm:
+    if fitted is not None:
+        arm = _from_fit(control, fitted)
     else:
-        arm = ControlArm(_with_strata(_stated(study, content), control, content), "parameters")
-    content.values["control"] = {
+        arm = (_published if control.published else _stated)(control, endpoint)
+    about_it = {
         "source": arm.source,
-        "fixed": _published_fixed(control) if control.published else control.fixed,
+        "fixed": ({"treatment": 0} if control.published else {}) | control.fixed,
         "covariates": control.covariates,
         "strata": list(map(str, arm.model.labels)) if isinstance(arm.model, dj.Strata) else None,
         "strata_by": control.strata if isinstance(control.strata, str) else None,
@@ -64,15 +54,8 @@ def control_arm(
         "initial_stay_only": "extension.mu" in arm.model.parameters and "care.mu" not in arm.model.parameters,
         **described(arm.model),
     }
-    return arm
-
-
-@section("control")
-def saved_fit(source: StudyFile, content: Content) -> Fit:
-    fit = dj.load_fit(source.files["control.fit"])
-    _match_endpoint(source.study.endpoint, fit.window, fit.min_stay, "The saved fit", content)
-    record_fit(fit, content)
-    return fit
+    stated = fitted.values["endpoint"] if fitted else endpoint.given()
+    return replace(arm, values={"endpoint": stated, **arm.values, "control": about_it})
 
 
 def pmf_of(model: Model) -> np.ndarray:
@@ -80,62 +63,67 @@ def pmf_of(model: Model) -> np.ndarray:
     return np.asarray(model.shares) @ table if isinstance(model, dj.Strata) else table[0]
 
 
-def described(model: Model) -> dict[str, Any]:
+def described(model: Model) -> Values:
     pmf = pmf_of(model)
     days = np.arange(pmf.size)
-    lower, median, upper = np.searchsorted(np.cumsum(pmf), np.array([0.25, 0.5, 0.75]) - 1e-12)
+    lower, median, upper = np.quantile(
+        days, np.array([0.25, 0.5, 0.75]) - 1e-12, weights=pmf, method="inverted_cdf"
+    )
     mean = pmf @ days
     spread = {"sd": np.sqrt(pmf @ (days - mean) ** 2), "lower_quartile": lower, "upper_quartile": upper}
     return {"median": median, "mean": mean, **spread, "share_zero": pmf[0]}
 
 
-def fitted_arm(fit: Fit, control: schema.Control, content: Content) -> Model:
+def days_figure(
+    endpoint: Values, has_floor: bool, pilot: Pilot | None, models: Mapping[str, Model | Fit] | None
+) -> Content:
+    floor = endpoint["min_stay"] if has_floor and isinstance(endpoint["min_stay"], int) else 0
+    days = {"window": endpoint["window"], "min_stay": floor}
+    return Content(figures={"dah": lambda: dj.plot_dah(pilot.patients if pilot else None, models, **days)})
+
+
+def fitted_arm(fit: Fit, control: schema.Control) -> Model:
     strata = control.strata
     with jax.enable_x64():
-        model = fit.strata(strata, **control.fixed) if isinstance(strata, str) else fit.model(**control.fixed)
+        return fit.strata(strata, **control.fixed) if isinstance(strata, str) else fit.model(**control.fixed)
+
+
+def _from_fit(control: schema.Control, fitted: Fitted) -> ControlArm:
+    fit, found = fitted.fit, Content()
+    if fitted.pilot and not control.covariates:
+        fit = without_covariates(fit, fitted.pilot)
+        remarks = about("Without covariates", fit.warnings)
+        found = Content(tables={"control_coefficients": fit.coefficients}, remarks=remarks)
+    return ControlArm(
+        fitted_arm(fit, control),
+        "pilot" if fitted.pilot else "saved_fit",
+        fit if fitted.pilot else None,
+        partial(fit.simulate, **control.fixed),
+        tables=found.tables,
+        remarks=[*found.remarks, *_ignored(fit, control)],
+    )
+
+
+def _ignored(fit: Fit, control: schema.Control) -> Iterator[str]:
     used = [design.formula for part in fit.parts.values() for design in part._designs.values()]
     known = {*fit._assembly.covariates, *(formula.group for formula in used)}
-    content.warn(
-        f"control.fixed sets {name}, but the model has no term for it, so the control arm describes all the "
-        "pilot's patients. Add it to a formula, or keep only those patients with data.where."
-        for name in control.fixed
-        if name not in known
-    )
-    if strata is not None and strata not in known:
-        content.warn(
-            [
-                f"control.strata is {strata}, but the model has no term for it, so the strata differ only "
-                "through other covariates. Add it to a formula."
-            ]
+    for name in (name for name in control.fixed if name not in known):
+        yield (
+            f"control.fixed sets {name}, but the model has no term for it, so the control arm describes all "
+            "the pilot's patients. Add it to a formula, or keep only those patients with data.where."
         )
-    return model
-
-
-def _cohort(fit: Fit, control: schema.Control) -> Callable[[int, int], pd.DataFrame]:
-    return lambda n, seed: fit.simulate(n, seed=seed, **control.fixed)
-
-
-def _match_endpoint(
-    endpoint: schema.Endpoint, window: int, min_stay: Any, owner: str, content: Content
-) -> None:
-    if endpoint.window != window or (
-        "min_stay" in endpoint.model_fields_set and endpoint.min_stay != min_stay
-    ):
-        raise InputError(
-            f"{owner} has window = {window} and min_stay = {min_stay!r}. Give [endpoint] the same."
+    if control.strata is not None and control.strata not in known:
+        yield (
+            f"control.strata is {control.strata}, but the model has no term for it, so the strata differ "
+            "only through other covariates. Add it to a formula."
         )
-    content.values["endpoint"]["min_stay"] = min_stay
 
 
-def _published_fixed(control: schema.Control) -> dict[str, Any]:
-    return {"treatment": 0} | control.fixed
-
-
-def _published(study: schema.Study, content: Content) -> ControlArm:
-    control, notacs = study.control, dj.Notacs(shares=study.control.shares)
-    fixed = _published_fixed(control)
-    model = notacs.model(**fixed)
-    _match_endpoint(study.endpoint, model.window, int(model.components.min_stay), "The NOTACS model", content)
+def _published(control: schema.Control, endpoint: schema.Endpoint) -> ControlArm:
+    notacs, fixed = dj.Notacs(shares=control.shares), {"treatment": 0} | control.fixed
+    whole = notacs.model(**fixed)
+    model: Model = whole
+    matched = matched_endpoint(endpoint, whole.window, int(whole.components.min_stay), "The NOTACS model")
     if isinstance(control.strata, str):
         require_covariate(control.strata, [name for name in notacs.shares if name not in fixed])
         share = notacs.shares[control.strata]
@@ -144,36 +132,33 @@ def _published(study: schema.Study, content: Content) -> ControlArm:
         model = dj.Strata(
             {each: notacs.model(**fixed, **{control.strata: each}) for each in shares}, shares=shares
         )
-    content.tables["coefficients"] = notacs.coefficients
-    content.values["published"] = {"shares": notacs.shares}
-    content.warn(
-        [
-            "The NOTACS model's covariate shares are assumed, and its care part is read as the chance "
-            "of no care after an extended stay. That reading is an inference from the paper, not an erratum."
-        ]
-    )
-    return ControlArm(model, "notacs", cohort=lambda n, seed: notacs.simulate(n, seed=seed, **control.fixed))
+    values = {"endpoint": matched, "published": {"shares": notacs.shares}}
+    cohort, tables = partial(notacs.simulate, **control.fixed), {"coefficients": notacs.coefficients}
+    return ControlArm(model, "notacs", None, cohort, values=values, tables=tables, remarks=[_PUBLISHED])
 
 
-def _stated(study: schema.Study, content: Content) -> Model:
-    control = study.control
-    parts: dict[str, Any] = {}
+def _stated(control: schema.Control, endpoint: schema.Endpoint) -> ControlArm:
+    days = endpoint.given("window", "min_stay")
+    if control.summaries is not None:
+        found = dj.from_summaries(**days, **control.summaries.given())
+        model, parameters = _with_strata(found.model, control)
+        tables = {"summaries": found.table, "parameters": parameters}
+        return ControlArm(model, "summaries", tables=tables, remarks=found.warnings)
+    parts = control.given("p_death")
     for name, part in control.given("extension", "care").items():
         with section(f"control.{name}"):
             parts[name] = family(part.family).build(**part.given("mu", "sigma", "p_zero"))
     if control.protocol is not None:
-        if len(control.protocol) != int(study.endpoint.min_stay) + 1:
-            raise InputError(
-                f"Give protocol one chance for each stay from 0 to {study.endpoint.min_stay} days."
-            )
+        if len(control.protocol) != int(endpoint.min_stay) + 1:
+            raise InputError(f"Give protocol one chance for each stay from 0 to {endpoint.min_stay} days.")
         parts["protocol"] = dj.Categorical(np.array(control.protocol))
-    if control.care is None:
-        content.warn(["There is no care part, so the endpoint covers the initial stay only."])
-    return dj.DivideAndConquer(**study.endpoint.given("window", "min_stay"), p_death=control.p_death, **parts)
+    model, parameters = _with_strata(dj.DivideAndConquer(**days, **parts), control)
+    remarks = [] if control.care else [INITIAL_STAY_ONLY]
+    return ControlArm(model, "parameters", tables={"parameters": parameters}, remarks=remarks)
 
 
-def _with_strata(model: Model, control: schema.Control, content: Content) -> Model:
-    """`model`, or a copy of it for each stratum with that stratum's own values."""
+def _with_strata(model: Model, control: schema.Control) -> tuple[Model, pd.DataFrame]:
+    """`model`, or a copy of it for each stratum with that stratum's own values, and their parameters."""
     models, shares = {"All": model}, [1.0]
     if isinstance(control.strata, dict):
         stated = [values["share"] for values in control.strata.values() if "share" in values]
@@ -192,6 +177,4 @@ def _with_strata(model: Model, control: schema.Control, content: Content) -> Mod
         | {k: float(v) for k, v in each.parameters.items() if np.ndim(v) == 0}
         for (label, each), share in zip(models.items(), shares, strict=True)
     ]
-    table = pd.DataFrame(rows)
-    content.tables["parameters"] = table if len(rows) > 1 else table.drop(columns=["stratum", "share"])
-    return model
+    return model, pd.DataFrame(rows).drop(columns=[] if len(rows) > 1 else ["stratum", "share"])

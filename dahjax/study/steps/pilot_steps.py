@@ -1,6 +1,8 @@
 """The steps that need patients' data: reading, fitting, checking, and analysing a finished trial."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
 
 import pandas as pd
 
@@ -9,136 +11,151 @@ from dahjax.data.components import checked_pilot
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.parts.part_choice import DIVIDE_AND_CONQUER, Part
-from dahjax.report.content import Content
+from dahjax.report.content import Content, Drawing, about, attributes
+from dahjax.report.phrases import Values, records
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
-from dahjax.study.file.study_file import StudyFile
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot(Content):
+    patients: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Content):
+    """A saved fit has no `pilot`."""
+
+    fit: Fit
+    pilot: Pilot | None
 
 
 @section("data")
-def read_data(source: StudyFile, content: Content) -> pd.DataFrame:
-    study, window = source.study, source.study.endpoint.window
-    assert study.data is not None
-    if source.data_options.get("death_rule") == "subtract":
+def read_data(
+    data: schema.Data, files: Sequence[Path], endpoint: schema.Endpoint, short_stays: bool
+) -> Pilot:
+    options, window, figures = data.options, endpoint.window, dict[str, Drawing]()
+    if options.get("death_rule") == "subtract":
         raise InputError(
             'death_rule = "subtract" is for `dahjax derive` only: every model scores a death as 0.'
         )
-    if study.data.file is None:
-        pilot = dj.derive(*source.episode_files, **source.derive_options)
-        content.draw("locations", lambda: dj.plot_locations(*source.episode_files, **source.derive_options))
+    if data.file is None:
+        pilot = dj.derive(*files, window=window, **options)
+        figures["locations"] = lambda: dj.plot_locations(*files, window=window, **options)
     else:
-        pilot = dj.read_pilot(source.files["data.file"], **source.data_options)
-    short_stays = study.model.protocol is not None
-    checked = checked_pilot(
-        pilot, window=window, min_stay=study.endpoint.min_stay, allow_short_stays=short_stays
-    )
-    content.warn(checked.attrs["notes"])
-    content.values["data"] = {
-        "files": [path.name for key, path in source.files.items() if key.startswith("data.")],
-        "description": study.data.description,
-        "simulated": study.data.simulated,
+        pilot = dj.read_pilot(*files, **options)
+    checked = checked_pilot(pilot, window=window, min_stay=endpoint.min_stay, allow_short_stays=short_stays)
+    described = {
+        "files": [path.name for path in files],
+        **attributes(data, "description", "simulated"),
         "patients": len(checked),
         "deaths": checked["died"].sum() if "died" in checked else None,
-        "with_care": ((checked["care_days"] > 0) & (checked["dah"] > 0)).sum()
-        if "care_days" in checked
-        else None,
+        "with_care": len(checked.query("care_days > 0 and dah > 0")) if "care_days" in checked else None,
         "median": checked["dah"].median(),
         "mean": checked["dah"].mean(),
     }
     if "initial_stay" in checked:
-        content.draw("components", lambda: dj.plot_components(checked, window=window))
-    return pilot
+        figures["components"] = lambda: dj.plot_components(checked, window=window)
+    values = {"endpoint": endpoint.given(), "data": described}
+    return Pilot(pilot, values=values, figures=figures, remarks=checked.attrs["notes"])
 
 
 @section("model")
-def fit_model(study: schema.Study, pilot: pd.DataFrame, content: Content) -> Fit:
-    if study.model.name == DIVIDE_AND_CONQUER and "initial_stay" not in pilot:
+def fit_model(model: schema.Model, endpoint: schema.Endpoint, pilot: Pilot) -> Fitted:
+    if model.name == DIVIDE_AND_CONQUER and "initial_stay" not in pilot.patients:
         raise InputError(
             "The data hold only DAH totals, and Divide & Conquer needs the initial stay. Name its column, or "
             'choose a model of the totals, such as name = "zero_adjusted_beta_binomial".'
         )
-    fit = fitted(study.model, study.endpoint, pilot)
+    fit = fit_of(model, endpoint, pilot.patients)
     fit._usable()
-    record_fit(fit, content)
-    return fit
+    return _recorded(fit, pilot, endpoint.given())
 
 
-def fitted(model: schema.Model, endpoint: schema.Endpoint, pilot: pd.DataFrame) -> Fit:
-    days, parts = endpoint.given("window", "min_stay"), _parts(model)
+@section("control")
+def saved_fit(path: Path, endpoint: schema.Endpoint) -> Fitted:
+    fit = dj.load_fit(path)
+    return _recorded(fit, None, matched_endpoint(endpoint, fit.window, fit.min_stay, "The saved fit"))
+
+
+def matched_endpoint(endpoint: schema.Endpoint, window: int, min_stay: int | str, owner: str) -> Values:
+    stated = endpoint.min_stay if "min_stay" in endpoint.model_fields_set else min_stay
+    if (endpoint.window, stated) != (window, min_stay):
+        raise InputError(
+            f"{owner} has window = {window} and min_stay = {min_stay!r}. Give [endpoint] the same."
+        )
+    return endpoint.given() | {"min_stay": min_stay}
+
+
+def fit_of(model: schema.Model, endpoint: schema.Endpoint, pilot: pd.DataFrame) -> Fit:
+    options = endpoint.given("window", "min_stay")
+    parts = {
+        name: Part(**{"family": family} | given.given())
+        for name, family in (("extension", "ZIPIG"), ("care", "ZABB"), ("protocol", "ordinal"))
+        if (given := getattr(model, name))
+    }
     if model.select is not None:
         families = model.select.families.given() if model.select.families else {}
         families |= {"care": []} if model.care is False else {}
-        options = model.select.given("terms", "keep", "penalty")
+        options |= model.select.given("terms", "keep", "penalty")
         return dj.select(
-            pilot, **days, model=model.name, families=families, protocol=parts.get("protocol"), **options
+            pilot, model=model.name, families=families, protocol=parts.get("protocol"), **options
         )
     if model.name == DIVIDE_AND_CONQUER:
-        return dj.fit(pilot, **days, **model.given("death", "correlated"), **parts)
-    return dj.fit_comparator(pilot, model.name, **days, **model.given("death", "mu", "sigma", "p_zero"))
+        options |= parts | ({"care": None} if model.care is False else {})
+        return dj.fit(pilot, **options, **model.given("death", "correlated"))
+    return dj.fit_comparator(pilot, model.name, **options, **model.given("death", "mu", "sigma", "p_zero"))
 
 
-def _parts(model: schema.Model) -> dict[str, Any]:
-    parts: dict[str, Any] = {"care": None} if model.care is False else {}
-    for name, family in (("extension", "ZIPIG"), ("care", "ZABB"), ("protocol", "ordinal")):
-        if given := getattr(model, name):
-            parts[name] = Part(**{"family": family} | given.given())
-    return parts
-
-
-def record_fit(fit: Fit, content: Content) -> None:
-    content.warn(fit.warnings)
-    content.tables["coefficients"] = fit.coefficients
-    if fit.selection is not None:
-        content.tables["selection"] = fit.selection
-    if fit.random_effects is not None:
-        content.tables["random_effects"] = fit.random_effects
-    content.values["fit"] = {
+def _recorded(fit: Fit, pilot: Pilot | None, endpoint: Values) -> Fitted:
+    tables = attributes(fit, "coefficients", "selection", "random_effects")
+    described = {
         "model": fit.name,
-        "parts": {
-            name: {"family": part.family, "formulas": part.formulas} for name, part in fit.parts.items()
-        },
-        "log_likelihood": fit.log_likelihood,
-        "n_parameters": fit.n_parameters,
+        "parts": {name: attributes(part, "family", "formulas") for name, part in fit.parts.items()},
+        **attributes(fit, "log_likelihood", "n_parameters"),
         "aic": fit.gaic(),
     }
+    tables = {name: table for name, table in tables.items() if table is not None}
+    values = {"endpoint": endpoint, "fit": described}
+    return Fitted(fit, pilot, values=values, tables=tables, remarks=fit.warnings)
 
 
-def without_covariates(fit: Fit, pilot: pd.DataFrame) -> Fit:
+def without_covariates(fit: Fit, pilot: Pilot) -> Fit:
     """The same families, fitted to the pilot as one group."""
-    endpoint = {"window": fit.window, "min_stay": fit.min_stay}
+    options = attributes(fit, "window", "min_stay")
     if fit.name != DIVIDE_AND_CONQUER:
-        return dj.fit_comparator(pilot, fit.name, **endpoint)
-    parts = {name: Part(part.family) for name, part in fit.parts.items() if name != "death"}
-    return dj.fit(pilot, **endpoint, **{"care": None} | parts)
+        return dj.fit_comparator(pilot.patients, fit.name, **options)
+    parts: Values = {name: Part(part.family) for name, part in fit.parts.items() if name != "death"}
+    return dj.fit(pilot.patients, care=parts.pop("care", None), **options, **parts)
 
 
 @section("checks")
-def check_fit(study: schema.Study, fit: Fit, content: Content, control: Fit | None = None) -> None:
+def check_fit(checks: schema.Checks, seed: int, fit: Fit, control: Fit | None) -> Content:
     """`control` is the fit that gives the control arm, which may be a simpler one."""
-    seed = study.trial.seed
-    check = dj.qq_check(fit, replicates=study.checks.replicates, seed=seed)
-    content.warn(check.warnings)
+    check, remarks = dj.qq_check(fit, replicates=checks.replicates, seed=seed), []
     if control is not None and control is not fit:
-        simpler = dj.qq_check(control, replicates=study.checks.replicates, seed=seed)
-        content.warn(simpler.warnings, "Without covariates")
-    names = ("discrepancy", "discrepancy_se", "outside", "replicates")
-    content.values["checks"] = {name: getattr(check, name) for name in names}
-    content.draw("qq", lambda: dj.plot_qq(check))
-    content.draw("worms", lambda: dj.plot_worms(fit, seed=seed))
+        simpler = dj.qq_check(control, replicates=checks.replicates, seed=seed)
+        remarks = about("Without covariates", simpler.warnings)
+    return Content(
+        values={"checks": attributes(check, "discrepancy", "discrepancy_se", "outside", "replicates")},
+        figures={"qq": lambda: dj.plot_qq(check), "worms": lambda: dj.plot_worms(fit, seed=seed)},
+        remarks=[*check.warnings, *remarks],
+    )
 
 
 @section("analysis")
-def analyse_trial(study: schema.Study, patients: pd.DataFrame, content: Content) -> None:
+def analyse_trial(
+    analysis: schema.Analysis, trial: schema.Trial, endpoint: schema.Endpoint, pilot: Pilot
+) -> Content:
     """The planned test of [trial] is the default."""
-    assert study.analysis is not None
-    planned = study.trial.given("test", "alternative", "death_worst", "margin")
-    options = planned | study.analysis.given()
-    table = dj.analyse(patients, window=study.endpoint.window, **options)
-    content.warn(table.attrs["notes"])
-    content.warn(f"{row.test}: {row.note}" for row in table.itertuples() if row.note)
-    if study.trial.group_sequential or study.trial.reestimation:
-        content.warn(
-            ["The analysis's p-values and intervals are not adjusted for the design's interim looks."]
+    options = trial.given("test", "alternative", "death_worst", "margin") | analysis.given()
+    table = dj.analyse(pilot.patients, window=endpoint.window, **options)
+    remarks = [
+        *table.attrs["notes"],
+        *(f"{row['test']}: {row['note']}" for row in records(table) if row["note"]),
+    ]
+    if trial.group_sequential or trial.reestimation:
+        remarks.append(
+            "The analysis's p-values and intervals are not adjusted for the design's interim looks."
         )
-    content.tables["analysis"] = table
-    content.values["analysis"] = options
+    return Content(values={"analysis": options}, tables={"analysis": table}, remarks=remarks)

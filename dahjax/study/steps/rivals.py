@@ -1,6 +1,6 @@
 """The comparison of models: how well each fits the pilot, and the sample size that each would give."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -11,52 +11,60 @@ from dahjax.errors import FitError, OutOfReach
 from dahjax.fitting.fit import in_threads
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.parts.part_choice import DIVIDE_AND_CONQUER
-from dahjax.models.base import Model
-from dahjax.report.content import Content
+from dahjax.report.content import Content, Drawing, about, attributes
+from dahjax.report.phrases import Values
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
 from dahjax.study.steps.control_arm import fitted_arm
-from dahjax.study.steps.pilot_steps import without_covariates
+from dahjax.study.steps.pilot_steps import Pilot, without_covariates
 from dahjax.study.steps.sizing import Simulator
 
 _COLUMNS = ["model", "min_stay", "parameter", "coefficient", "n", "lower", "upper", "type1_error", "reason"]
 
 
+@dataclass(frozen=True, eq=False)
+class Compared(Content):
+    comparison: Comparison
+
+
 @section("compare")
-def compare_fits(study: schema.Study, fit: Fit, pilot: pd.DataFrame, content: Content) -> Comparison:
+def compare_fits(study: schema.Study, fit: Fit, pilot: Pilot) -> Compared:
     """The comparators select from the same terms as the study's own model, unless [compare] has others."""
     assert study.compare is not None
     options = study.model.select.given("terms", "keep", "penalty") if study.model.select else {}
     if isinstance(options.get("terms"), dict):
         options["terms"] = options["terms"].get("extension", "1")
     comparison = dj.compare(
-        pilot,
+        pilot.patients,
         **study.endpoint.given("window", "min_stay"),
         **options | study.compare.given("terms"),
         fit=fit if fit.name == DIVIDE_AND_CONQUER else None,
         replicates=study.checks.replicates,
         seed=study.trial.seed,
     )
-    content.warn(comparison.warnings)
-    content.tables["comparison"] = comparison.table
-    content.draw("comparison_qq", lambda: dj.plot_qq(comparison))
-    content.draw("discrepancy", lambda: dj.plot_discrepancy(comparison))
-    return comparison
+    figures = {
+        "comparison_qq": lambda: dj.plot_qq(comparison),
+        "discrepancy": lambda: dj.plot_discrepancy(comparison),
+    }
+    return Compared(
+        comparison, tables={"comparison": comparison.table}, figures=figures, remarks=comparison.warnings
+    )
 
 
 @section("compare")
 def compare_sizes(
-    simulator: Simulator, comparison: Comparison, pilot: pd.DataFrame, content: Content
-) -> None:
+    chosen: schema.Control, simulator: Simulator, comparison: Comparison, pilot: Pilot
+) -> Content:
     """Each model is calibrated to the study's target, or to the mean difference of a stated effect."""
-    trial, own = simulator.study.trial, simulator.arms.calibrated
+    trial, own = simulator.trial, simulator.arms.calibrated
     measure = own.measure if own else "mean_difference"
-    target = own.target if own else float(content.values["effect"]["mean_difference"])
+    target = own.target if own else float(simulator.arms.values["effect"]["mean_difference"])
 
     def calibrated(key: Key) -> Effect | OutOfReach | FitError:
         try:
             _require_testable(key[0], trial)
-            control = _control_of(comparison.fits[key], simulator.study.control, pilot)
+            fit = comparison.fits[key]
+            control = fitted_arm(fit if chosen.covariates else without_covariates(fit, pilot), chosen)
             parameter = (
                 own.parameter if own and own.parameter in control.parameters else comparison.locations[key]
             )
@@ -68,44 +76,37 @@ def compare_sizes(
     keys = sorted(comparison.fits, key=lambda key: key[1] == 0)
     found = dict(zip(keys, in_threads(calibrated, keys), strict=True))
     effects = {key: effect for key in comparison.fits if isinstance(effect := found[key], Effect)}
-    if effects:
-        content.draw("model_calibration", lambda: dj.plot_calibration(effects))
-    rows, curves = [], dict[Key, pd.DataFrame]()
+    rows, remarks, curves, figures = [], [], dict[Key, pd.DataFrame](), dict[str, Drawing]()
     for index, key in enumerate(comparison.fits):
-        row = {"model": key[0], "min_stay": key[1], "reason": "" if key in effects else str(found[key])}
+        row: Values = {"reason": str(found[key])}
         if key in effects:
-            row |= _sized(simulator, effects[key], key, f"model_{index}", curves, content)
-        if row["reason"]:
-            content.warn([f"No sample size. {row['reason']}"], model_label(*key))
-        rows.append(row)
-    content.values["model_sizes"] = {"measure": measure, "target": target}
-    table = pd.DataFrame(rows, columns=_COLUMNS)
-    content.tables["model_sizes"] = table.astype(dict.fromkeys(["n", "lower", "upper"], "Int64"))
+            row, curve = _sized(simulator, effects[key], f"model_{index}")
+            curves |= {} if curve is None else {key: curve}
+        rows.append({"model": key[0], "min_stay": key[1], **row})
+        remarks += about(model_label(*key), row.get("warnings", [f"No sample size. {row['reason']}"]))
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(["n", "lower", "upper"], "Int64"))
+    tables = {"model_sizes": table}
+    if effects:
+        figures["model_calibration"] = lambda: dj.plot_calibration(effects)
     if curves:
-        content.tables["model_power"] = _stacked(curves)
-        content.draw("model_power", lambda: dj.plot_power(curves, power=trial.power))
+        tables["model_power"] = pd.concat(curves, names=["model", "min_stay"]).reset_index([0, 1])
+        figures["model_power"] = lambda: dj.plot_power(curves, power=trial.power)
+    values = {"model_sizes": {"measure": measure, "target": target}}
+    return Content(values=values, tables=tables, figures=figures, remarks=remarks)
 
 
-def _sized(
-    simulator: Simulator,
-    effect: Effect,
-    key: Key,
-    step: str,
-    curves: dict[Key, pd.DataFrame],
-    content: Content,
-) -> dict[str, Any]:
-    """One model's row of the table. Its power curve is added to `curves`."""
-    trial, pair = simulator.study.trial, (effect.control, effect.treated)
-    row = {"parameter": effect.parameter, "coefficient": effect.coefficient}
-    if trial.n is not None:
-        curves[key] = dj.power(*pair, n=trial.n, **simulator.keywords(f"{step}_power"))
+def _sized(simulator: Simulator, effect: Effect, step: str) -> tuple[Values, pd.DataFrame | None]:
+    """One model's row of the table, and its power curve."""
+    trial, pair = simulator.trial, (effect.control, effect.treated)
+    row = attributes(effect, "parameter", "coefficient")
+    curve = dj.power(*pair, n=trial.n, **simulator.keywords(f"{step}_power")) if trial.n else None
     try:
-        size = dj.sample_size(*pair, **trial.given("power", "max_n"), **simulator.keywords(step))
+        size = dj.sample_size(*pair, **simulator.keywords(step) | trial.given("power", "max_n"))
     except OutOfReach as error:
-        return row | {"reason": str(error)}
-    curve = curves.setdefault(key, size.curve)
-    content.warn([*size.warnings, *curve.attrs["warnings"]], model_label(*key))
-    return row | {name: getattr(size, name) for name in ("n", "lower", "upper", "type1_error")}
+        return row | {"reason": str(error)}, curve
+    curve = size.curve if curve is None else curve
+    row |= {"reason": "", "warnings": [*size.warnings, *curve.attrs["warnings"]]}
+    return row | attributes(size, "n", "lower", "upper", "type1_error"), curve
 
 
 def _require_testable(model: str, trial: schema.Trial) -> None:
@@ -113,13 +114,3 @@ def _require_testable(model: str, trial: schema.Trial) -> None:
         raise OutOfReach("It has no separate stay and care for the test to use.")
     if trial.death_worst and model.startswith("zero_adjusted"):
         raise OutOfReach("It does not tell deaths from other zeros, as death_worst needs.")
-
-
-def _control_of(fit: Fit, control: schema.Control, pilot: pd.DataFrame) -> Model:
-    # What is said of the study's own fit is not repeated for each of its rivals.
-    return fitted_arm(fit if control.covariates else without_covariates(fit, pilot), control, Content())
-
-
-def _stacked(curves: dict[Key, pd.DataFrame]) -> pd.DataFrame:
-    tables = [table.assign(model=model, min_stay=stay) for (model, stay), table in curves.items()]
-    return pd.concat(tables, ignore_index=True)[["model", "min_stay", *tables[0].columns[:-2]]]

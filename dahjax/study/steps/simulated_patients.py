@@ -8,8 +8,9 @@ from dahjax.limits import MAX_ROWS, checked_seed, whole_number
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
 from dahjax.models.strata import Strata, strata_of
+from dahjax.report.content import Content
 from dahjax.study.file.study_file import StudyFile
-from dahjax.study.run import new_content, pilot_and_fit
+from dahjax.study.sequence import pilot_and_fit
 from dahjax.study.steps.control_arm import control_arm
 from dahjax.study.steps.treated_arm import trial_arms
 from dahjax.trials.design.design import Design
@@ -17,20 +18,21 @@ from dahjax.trials.design.design import Design
 
 def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bool) -> pd.DataFrame:
     """Two arms with the study's effect. For a `cohort`, or with no [effect], one group with covariates."""
-    study, content = source.study, new_content(source)
+    study = source.study
     n, seed = whole_number("--n", n, 2, MAX_ROWS), checked_seed(study.trial.seed if seed is None else seed)
-    pilot, fit = pilot_and_fit(source, content)
-    control = control_arm(source, fit, pilot, content)
+    pilot, fitted = pilot_and_fit(source)
+    control = control_arm(study.control, study.endpoint, fitted)
+    content = sum(filter(None, (pilot, fitted, control)), Content())
     random = np.random.default_rng(seed)
     if study.effect is not None and not cohort:
-        arms = trial_arms(study.effect, control.model, content)
+        arms = trial_arms(study.effect, control)
         controls = int(np.clip(Design.checked(allocation=study.trial.allocation).arm_sizes(n)[0], 1, n - 1))
         groups = {"control": (arms.control, controls), "treated": (arms.treated, n - controls)}
         tables = [_patients(model, size, random).assign(arm=arm) for arm, (model, size) in groups.items()]
         patients = pd.concat(tables, ignore_index=True)
         patients.insert(0, "arm", patients.pop("arm"))
     elif control.cohort is not None:
-        patients = control.cohort(n, seed)
+        patients = control.cohort(n, seed=seed)
     else:
         patients = _patients(control.model, n, random)
     if "id" not in patients:

@@ -1,27 +1,27 @@
 """The treated arm: an effect calibrated to a target, or stated as coefficients."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 import dahjax as dj
 from dahjax.distributions.links import Link
 from dahjax.effects.effect import Effect
 from dahjax.errors import InputError
 from dahjax.models.base import Model
-from dahjax.report.content import Content
+from dahjax.report.content import Content, Drawing, attributes
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
-from dahjax.study.steps.control_arm import described, pmf_of
+from dahjax.study.steps.control_arm import ControlArm, described, pmf_of
 
 
-@dataclass(frozen=True)
-class Arms:
+@dataclass(frozen=True, eq=False)
+class Arms(Content):
     control: Model
     treated: Model
     coefficients: dict[str, float]
-    calibrated: Effect | None = None
+    calibrated: Effect | None
 
 
 def location_of(model: Model) -> str:
@@ -33,7 +33,7 @@ def _link_of(model: Model, parameter: str) -> str:
     """The name of the scale on which `shift` adds a coefficient to `parameter`."""
     names = []
 
-    def note(link: Link, value: Any) -> Any:
+    def note(link: Link, value: Array) -> Array:
         names.append(link.name)
         return value
 
@@ -51,26 +51,24 @@ def stated_effect(study: schema.Study) -> schema.Effect:
 
 
 @section("effect")
-def trial_arms(stated: schema.Effect, control: Model, content: Content) -> Arms:
-    if stated.coefficients is not None:
-        arms = Arms(control, control.shift(stated.coefficients), stated.coefficients)
-        calibration = {}
-    else:
-        parameter = stated.parameter or location_of(control)
-        effect = dj.calibrate(control, parameter, **stated.given(*schema.MEASURES))
-        arms = Arms(control, effect.treated, {parameter: effect.coefficient}, effect)
-        calibration = {
-            name: getattr(effect, name) for name in ("parameter", "measure", "target", "lower", "upper")
-        }
-        content.draw("calibration", lambda: dj.plot_calibration(effect))
-    before, after = content.values["control"], described(arms.treated)
-    control_pmf = pmf_of(control)
-    content.values["treated"] = after
-    content.values["effect"] = calibration | {
-        "coefficients": arms.coefficients,
-        "links": {name: _link_of(control, name) for name in arms.coefficients},
+def trial_arms(stated: schema.Effect, arm: ControlArm) -> Arms:
+    control, coefficients, effect = arm.model, stated.coefficients, None
+    figures: dict[str, Drawing] = {}
+    if coefficients is None:
+        effect = dj.calibrate(
+            control, stated.parameter or location_of(control), **stated.given(*schema.MEASURES)
+        )
+        coefficients = {effect.parameter: effect.coefficient}
+        figures["calibration"] = lambda: dj.plot_calibration(effect)
+    treated, control_pmf = control.shift(coefficients), pmf_of(control)
+    before, after = arm.values["control"], described(treated)
+    faces = {
+        **(attributes(effect, "parameter", "measure", "target", "lower", "upper") if effect else {}),
+        "coefficients": coefficients,
+        "links": {name: _link_of(control, name) for name in coefficients},
         "median_difference": after["median"] - before["median"],
         "mean_difference": after["mean"] - before["mean"],
-        "win_probability": pmf_of(arms.treated) @ (np.cumsum(control_pmf) - control_pmf / 2),
+        "win_probability": pmf_of(treated) @ (np.cumsum(control_pmf) - control_pmf / 2),
     }
-    return arms
+    values = {"treated": after, "effect": faces}
+    return Arms(control, treated, coefficients, effect, values=values, figures=figures)

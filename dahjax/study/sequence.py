@@ -1,0 +1,107 @@
+"""Which steps each command takes, and what each step is given."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+from dahjax.errors import InputError
+from dahjax.report.content import Content
+from dahjax.study.file.study_file import StudyFile
+from dahjax.study.steps import pilot_steps, rivals, sizing
+from dahjax.study.steps.control_arm import control_arm, days_figure
+from dahjax.study.steps.fit_questions import infer
+from dahjax.study.steps.pilot_steps import Fitted, Pilot
+from dahjax.study.steps.treated_arm import stated_effect, trial_arms
+
+_SAVED_FIT = (
+    "A saved fit holds no outcomes, so this run neither checks the model nor says how uncertain the pilot "
+    "leaves the size. Name the pilot in [data] for both."
+)
+
+
+def pilot_and_fit(source: StudyFile) -> tuple[Pilot | None, Fitted | None]:
+    study = source.study
+    if study.data is not None:
+        pilot = _pilot(source)
+        return pilot, pilot_steps.fit_model(study.model, study.endpoint, pilot)
+    saved = source.files.get("control.fit")
+    return None, pilot_steps.saved_fit(saved, study.endpoint) if saved else None
+
+
+def _pilot(source: StudyFile) -> Pilot:
+    study = source.study
+    assert study.data is not None
+    files = [path for key, path in source.files.items() if key.startswith("data.")]
+    return pilot_steps.read_data(study.data, files, study.endpoint, study.model.protocol is not None)
+
+
+def analysis_steps(source: StudyFile) -> Iterator[Content]:
+    study = source.study
+    if study.analysis is None:
+        raise InputError(
+            '[analysis] is missing. Add it, with keys such as arm = "treatment" and control = 0.'
+        )
+    yield (pilot := _pilot(source))
+    yield pilot_steps.analyse_trial(study.analysis, study.trial, study.endpoint, pilot)
+    yield days_figure(pilot.values["endpoint"], study.model.protocol is None, pilot, None)
+
+
+def fit_steps(source: StudyFile) -> Iterator[Content]:
+    study = source.study
+    pilot, fitted = pilot_and_fit(source)
+    if fitted is None:
+        raise InputError(f"{source.path} has no [data], so there is nothing to fit. Name a pilot there.")
+    yield from filter(None, (pilot, fitted))
+    yield days_figure(
+        fitted.values["endpoint"], study.model.protocol is None, pilot, {"Fitted model": fitted.fit}
+    )
+    yield infer(study.inference, study.model, study.endpoint, fitted, source.files.get("inference.predict"))
+    if pilot and study.checks.enabled:
+        yield pilot_steps.check_fit(study.checks, study.trial.seed, fitted.fit, None)
+    if pilot and study.compare:
+        yield rivals.compare_fits(study, fitted.fit, pilot)
+
+
+def design_steps(
+    source: StudyFile, checkpoint: sizing.CheckpointPath = lambda step: None
+) -> Iterator[Content]:
+    """What each step finds, as soon as it is known. `checkpoint` gives a named step its file of progress."""
+    study, trial = source.study, source.study.trial
+    stated = stated_effect(study)
+    yield sizing.checked_design(trial)
+    pilot, fitted = pilot_and_fit(source)
+    yield from filter(None, (pilot, fitted))
+    if pilot and study.analysis:
+        yield pilot_steps.analyse_trial(study.analysis, trial, study.endpoint, pilot)
+    yield (control := control_arm(study.control, study.endpoint, fitted))
+    if fitted and not pilot:
+        yield Content(remarks=[_SAVED_FIT])
+    # Compiling uses one core and releases the interpreter, so the check overlaps with it.
+    with ThreadPoolExecutor(1) as aside:
+        checking = None
+        if pilot and fitted and study.checks.enabled:
+            checking = aside.submit(pilot_steps.check_fit, study.checks, trial.seed, fitted.fit, control.fit)
+        yield (arms := trial_arms(stated, control))
+        models = {"Control model": arms.control, "Treated model": arms.treated}
+        has_floor = not (study.model.protocol or study.control.protocol)
+        yield days_figure(control.values["endpoint"], has_floor, pilot, models)
+        if fitted:
+            yield infer(
+                study.inference, study.model, study.endpoint, fitted, source.files.get("inference.predict")
+            )
+        simulator = sizing.Simulator(trial, arms, checkpoint)
+        yield (sized := sizing.find_size(simulator))
+        if trial.group_sequential or trial.reestimation:
+            yield sizing.summarise_interim(simulator, sized)
+        if checking:
+            yield checking.result()
+    if control.fit and sized.size and study.uncertainty.enabled:
+        asked = "uncertainty" in study.model_fields_set
+        yield sizing.bootstrap_size(study.uncertainty, asked, study.control, control.fit, simulator, sized)
+    if study.compare_tests:
+        yield sizing.compare_tests(study.compare_tests, simulator, sized)
+    if study.grid:
+        yield sizing.cross_grid(study.grid, simulator)
+    if pilot and fitted and study.compare:
+        yield (compared := rivals.compare_fits(study, fitted.fit, pilot))
+        if study.compare.power:
+            yield rivals.compare_sizes(study.control, simulator, compared.comparison, pilot)
