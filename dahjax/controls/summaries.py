@@ -1,31 +1,22 @@
 """A control arm from published summaries, for a trial with no pilot data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-import jax
-import numpy as np
 import pandas as pd
 
-from dahjax.controls.summary_targets import HALF_DAY, Margins, Target, checked_targets
+from dahjax.controls.summary_search import Search
+from dahjax.controls.summary_targets import Target, checked_targets
 from dahjax.distributions.families import Family, family
-from dahjax.distributions.links import LOGIT
-from dahjax.errors import FitError, InputError
+from dahjax.errors import InputError
 from dahjax.limits import checked_window, whole_number
 from dahjax.models.divide_and_conquer import DivideAndConquer
-from dahjax.runtime.compiling import cached_jit
 from dahjax.runtime.printing import Printable
 
-_STARTS = 4
 # These are on the parameters' log and logit scales.
-_RANGE = 12.0
-_TYPICAL_SPREAD = 2.0
 _LARGEST_DETERMINED_ERROR = 0.5
 # An error this large in the stay's spread moves a rank test's sample size by about a tenth.
 _LARGEST_HARMLESS_ERROR = 0.2
-# The standard deviation of an error spread evenly over one day.
-_ROUNDING_ERROR = 12**-0.5
-Misses = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,58 +35,6 @@ class SummaryFit(Printable):
     def _blocks(self) -> list[str | pd.DataFrame]:
         values = ", ".join(f"{name} = {value:.4g}" for name, value in self.model.parameters.items())
         return [self.table, f"Parameters: {values}", *(f"Warning: {warning}" for warning in self.warnings)]
-
-
-@dataclass(frozen=True)
-class _Template:
-    """The model whose parameters are sought. A published mortality is `p_death` itself."""
-
-    window: int
-    min_stay: int
-    mortality: float | None
-    families: dict[str, Family]
-
-    def typical(self) -> dict[str, float]:
-        """Where each free parameter starts, and stays if no summary moves it, on its link's scale."""
-        values = {} if self.mortality is not None else {"p_death": LOGIT.forward(0.02)}
-        days = (self.window - self.min_stay) / 10
-        for part, chosen in self.families.items():
-            is_share = chosen.links["mu"].name == "logit"
-            typical = {
-                "mu": LOGIT.forward(0.1) if is_share else np.log(days),
-                "sigma": np.log(0.2 if is_share else 1.0),
-                "p_zero": LOGIT.forward(0.8 if part == "care" else 0.2),
-            }
-            values |= {f"{part}.{name}": typical[name] for name in chosen.parameters}
-        return values
-
-    def model(self, point: np.ndarray) -> DivideAndConquer:
-        values = dict(zip(self.typical(), point, strict=True))
-        parts = {
-            part: chosen.build(
-                **{name: float(link.inverse(values[f"{part}.{name}"])) for name, link in chosen.links.items()}
-            )
-            for part, chosen in self.families.items()
-        }
-        p_death = float(LOGIT.inverse(values["p_death"])) if self.mortality is None else self.mortality
-        stay, care = parts["extension"], parts.get("care")
-        return DivideAndConquer(
-            window=self.window, min_stay=self.min_stay, p_death=p_death, extension=stay, care=care
-        )
-
-    def margins(self, point: np.ndarray) -> Margins:
-        model = self.model(point)
-        table = np.asarray(_survivor_table(model))
-        days = np.arange(self.window + 1)
-        dah = np.bincount(np.maximum(self.window - days[:, None] - days, 0).ravel(), table.ravel())
-        dah[0] += model.p_death
-        alive = 1 - model.p_death
-        return Margins(np.array([alive, model.p_death]), table.sum(1) / alive, table.sum(0) / alive, dah)
-
-
-@cached_jit()
-def _survivor_table(model: DivideAndConquer) -> jax.Array:
-    return model._survivor_table()
 
 
 def from_summaries(
@@ -146,23 +85,18 @@ def from_summaries(
     if given.get("mortality") == 1:
         raise InputError("mortality is 1, which leaves no survivors. Give a proportion, such as 0.01 for 1%.")
     families = {"extension": family(extension)} | _care_family(care, targets, given)
-    template = _Template(window, min_stay, given.get("mortality"), families)
-
-    def misses(point: np.ndarray) -> np.ndarray:
-        margins = template.margins(point)
-        return np.array([target.smooth_value(margins) - target.value for target in targets])
-
-    with jax.enable_x64():
-        point = _closest(misses, targets, np.array(list(template.typical().values())))
-        errors = _rounding_errors(misses, targets, point)
-        margins = template.margins(point)
+    search = Search(window, min_stay, given.get("mortality"), families, targets)
+    point = search.closest()
+    margins = search.margins(point)
     table = pd.DataFrame(
         [(t.name, t.value, t.reported_value(margins), t.is_met(margins)) for t in targets],
         columns=["summary", "target", "model", "met"],
     )
-    by_name = dict(zip(template.typical(), errors, strict=True))
+    by_name = dict(zip(search.typical, search.rounding_errors(point), strict=True))
     undetermined = tuple(name for name, error in by_name.items() if error > _LARGEST_DETERMINED_ERROR)
-    model = template.model(point)
+    model = search.model(point)
+    # No part of the pytree, so any change to the model drops it.
+    model._set("_found_by", (search, point))
     warnings = (*_warnings(model, table, undetermined, targets), *_rough_stay_warnings(by_name))
     return SummaryFit(model, table, undetermined, warnings)
 
@@ -178,47 +112,6 @@ def _care_family(code: str | None, targets: list[Target], given: dict[str, float
     if code is None and readmitted:
         raise InputError("care is None, but a summary is of readmission. Name a family, or leave it out.")
     return {} if code is None else {"care": family(code)}
-
-
-def _precisions(targets: list[Target]) -> np.ndarray:
-    """How far each published figure typically lies from the exact one."""
-    return np.array([_ROUNDING_ERROR if t.statistic == "quantile" else t.tolerance / 3 for t in targets])
-
-
-def _closest(misses: Misses, targets: list[Target], typical: np.ndarray) -> np.ndarray:
-    """Least squares that holds each quantile within its day, and prefers the middle of it."""
-    from scipy.optimize import least_squares  # slow to import
-
-    is_quantile = np.array([target.statistic == "quantile" for target in targets])
-    precisions, walls = _precisions(targets), np.array([target.tolerance / 10 for target in targets])
-
-    def residuals(point: np.ndarray) -> np.ndarray:
-        miss = misses(point)
-        outside = np.maximum(np.abs(miss) - 0.95 * HALF_DAY, 0) / walls
-        return np.concatenate([miss / precisions, outside[is_quantile], (point - typical) / _TYPICAL_SPREAD])
-
-    # Interpolated quantiles have kinks, and flat stretches where most stays are censored: start often.
-    offsets = np.random.default_rng(0).normal(size=(_STARTS - 1, typical.size))
-    bounds = (typical - _RANGE, typical + _RANGE)
-    results = [least_squares(residuals, start, bounds=bounds) for start in (typical, *(typical + offsets))]
-    if not any(result.success for result in results):
-        raise FitError(
-            "The search for a model did not settle. Check that the summaries agree with each other."
-        )
-    return min(results, key=lambda result: result.cost).x
-
-
-def _rounding_errors(misses: Misses, targets: list[Target], point: np.ndarray) -> np.ndarray:
-    """Each parameter's standard error from the summaries' rounding alone.
-
-    A direction in the Jacobian's null space has none, and is given the whole range of the search.
-    """
-    step = 1e-3
-    slopes = [
-        (misses(point + move) - misses(point - move)) / (2 * step) for move in step * np.eye(point.size)
-    ]
-    jacobian = np.transpose(slopes) / _precisions(targets)[:, None]
-    return np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian + np.eye(point.size) / _RANGE**2)))
 
 
 def _warnings(
