@@ -8,11 +8,20 @@ from scipy.special import bdtr, ndtri, stdtr, stdtrit
 
 from dahjax.analysis.histogram import Histogram, Settings
 from dahjax.analysis.proportional_odds import log_odds_ratio
-from dahjax.analysis.unequal_variances import Contrast, mean_difference, net_benefit, null_net_benefit
+from dahjax.analysis.unequal_variances import (
+    Contrast,
+    mean_days,
+    mean_difference,
+    net_benefit,
+    null_net_benefit,
+)
 
 Row = dict[str, str | float]
+# The degrees of freedom depend a little on the ratio, so each end of its interval is found by iteration.
+_FIELLER_ROUNDS = 6
 
 _mean_difference = jax.jit(mean_difference, static_argnames="settings")
+_mean_days = jax.jit(mean_days, static_argnames="settings")
 _net_benefit = jax.jit(net_benefit)
 _log_odds_ratio = jax.jit(log_odds_ratio)
 
@@ -41,12 +50,50 @@ def _reported(measure: str, values: Iterable[float]) -> Row:
 
 def _welch(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
     contrast = _mean_difference(control, treated, settings)
-    means = {
-        name: float(np.diff(arm.cumulative, prepend=0) @ settings.days(arm.cumulative.size) / arm.total)
-        for name, arm in (("control", control), ("treated", treated))
-    }
     p_value = _t_p_value(contrast, settings.null_effect or 0.0, settings.alternative)
-    return {**_reported("mean_difference", _t_interval(contrast, level)), **means, "p_value": p_value}
+    return {
+        **_reported("mean_difference", _t_interval(contrast, level)),
+        **_means(control, treated, settings),
+        "p_value": p_value,
+    }
+
+
+def _means(control: Histogram, treated: Histogram, settings: Settings) -> Row:
+    return {
+        "control": float(_mean_days(control, settings)[0]),
+        "treated": float(_mean_days(treated, settings)[0]),
+    }
+
+
+def _mean_ratio(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
+    """Fieller's interval: the ratios that the test does not reject."""
+    (first, first_variance), (second, second_variance) = np.array(
+        [_mean_days(arm, settings) for arm in (control, treated)]
+    )
+
+    def end(side: int) -> float:
+        ratio = second / first
+        for _ in range(_FIELLER_ROUNDS):
+            _, variance, df = map(float, _mean_difference(control, treated, settings, ratio))
+            squared = stdtrit(df, (1 + level) / 2) ** 2
+            a, b, c = (
+                first**2 - squared * first_variance,
+                first * second,
+                second**2 - squared * second_variance,
+            )
+            if not (variance and first_variance + second_variance):
+                return np.nan
+            if a <= 0 < side or c <= 0 > side:  # That mean cannot be told from 0.
+                return np.inf if side > 0 else 0.0
+            root = b + max(b**2 - a * c, 0) ** 0.5
+            ratio = root / a if side > 0 else c / root
+        return ratio
+
+    contrast = _mean_difference(control, treated, settings, settings.null_effect or 1.0)
+    row = _means(control, treated, settings) | {"p_value": _t_p_value(contrast, 0.0, settings.alternative)}
+    if not first:
+        return row | {"measure": "mean_ratio", "note": "No control has a day at home, so there is no ratio."}
+    return row | _reported("mean_ratio", (second / first, end(-1), end(1)))
 
 
 def _as_win_odds(net_benefit: Contrast, level: float) -> Row:
@@ -113,4 +160,5 @@ ESTIMATES: dict[str, Callable[[Histogram, Histogram, Settings, float], Row]] = {
     "proportional_odds": _proportional_odds,
     "median": _median,
     "van_elteren": _stratified_win_odds,
+    "mean_ratio": _mean_ratio,
 }

@@ -44,8 +44,8 @@ def analyse(
     `data` has a row a patient, as `read_pilot` returns. Patients whose `arm` column equals `control` are
     the controls and the others are treated. `strata` names the column that "van_elteren" stratifies by.
     "greater" as the `alternative` means that treated patients do better. With it, `margin` tests
-    non-inferiority: the mean days that treatment may lose for "welch", or the win odds or odds ratio that
-    would be too low for "brunner_munzel" or "proportional_odds". `death_worst` ranks a death below a
+    non-inferiority: the mean days that treatment may lose for "welch", or the ratio that would be too low
+    for "mean_ratio", "brunner_munzel" (win odds) or "proportional_odds". `death_worst` ranks a death below a
     survivor's 0 days.
 
     `estimate` is the `measure` of treated against control, and `lower` and `upper` are its two-sided
@@ -176,7 +176,7 @@ def _size_caution(resolved: ResolvedTest, sizes: np.ndarray) -> str:
     if resolved.name == "median":
         return "Ties make this test coarse, and its type I error can be a little above nominal."
     lopsided = resolved.settings.alternative != "two-sided" or sizes.max() > 1.5 * sizes.min()
-    if resolved.name == "welch" and lopsided and sizes.min() < _ARM_THAT_OUTGROWS_SKEW:
+    if resolved.name in ("welch", "mean_ratio") and lopsided and sizes.min() < _ARM_THAT_OUTGROWS_SKEW:
         return "With skewed days and arms of this size, its type I error can be above nominal."
     return ""
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from dahjax.analysis.deviates import standardised
 from dahjax.analysis.histogram import Histogram, Settings
 from dahjax.analysis.mann_whitney import rank_sum_moments
+from dahjax.analysis.unequal_variances import Contrast
 
 _MAX_STEPS = 40
 _LONGEST_STEP = 2.0
@@ -136,6 +137,11 @@ def log_odds_ratio(control: Histogram, treated: Histogram) -> tuple[jax.Array, j
     limit = jnp.where(wins, jnp.inf, jnp.where(losses, -jnp.inf, zero))
     estimate = jnp.where(finite, jnp.where(fit.done, fit.log_odds, jnp.nan), limit)
     return estimate, jnp.where(finite, 1 / fit.information, 0)
+
+
+def odds_contrast(control: Histogram, treated: Histogram, settings: Settings) -> Contrast:
+    estimate, variance = log_odds_ratio(control, treated)
+    return Contrast(estimate, variance, jnp.full_like(estimate, jnp.inf))
 
 
 def proportional_odds_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:

@@ -15,8 +15,16 @@ from dahjax.analysis.histogram import Histogram, Settings
 from dahjax.analysis.joint_parts import parts_z
 from dahjax.analysis.mann_whitney import mann_whitney_z, van_elteren_z
 from dahjax.analysis.median import median_z
-from dahjax.analysis.proportional_odds import log_odds_ratio, proportional_odds_z
-from dahjax.analysis.unequal_variances import brunner_munzel_z, mean_difference, net_benefit, welch_z
+from dahjax.analysis.proportional_odds import odds_contrast, proportional_odds_z
+from dahjax.analysis.unequal_variances import (
+    Contrast,
+    brunner_munzel_z,
+    log_mean_ratio,
+    log_win_odds,
+    mean_difference,
+    mean_ratio_z,
+    welch_z,
+)
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_WINDOW, number_between
 
@@ -29,12 +37,14 @@ class Test(NamedTuple):
 
     `layout` is "dah" (..., categories), "strata" (..., strata, categories) or "parts" (..., cells).
     A test that is not `directional` gives |z|. `measure` is the scale of its margin, if it has one.
+    One that is not `usual` says the same as another unless it has a margin.
     """
 
     statistic: Callable[[Histogram, Histogram, Settings], jax.Array]
     layout: str = "dah"
     directional: bool = True
     measure: str | None = None
+    usual: bool = True
 
 
 TESTS = {
@@ -45,7 +55,16 @@ TESTS = {
     "median": Test(median_z),
     "van_elteren": Test(van_elteren_z, layout="strata"),
     "parts": Test(parts_z, layout="parts", directional=False),
+    "mean_ratio": Test(mean_ratio_z, measure="mean_ratio", usual=False),
 }
+_CONTRASTS = {
+    "mean_difference": mean_difference,
+    "mean_ratio": log_mean_ratio,
+    "win_odds": log_win_odds,
+    "odds_ratio": odds_contrast,
+}
+# A lower ratio is likelier to be a loss, such as 0.1 for 10%, and would silently give far too small a trial.
+_LEAST_MEAN_RATIO = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +109,25 @@ class ResolvedTest:
     def __call__(self, control: Histogram, treated: Histogram) -> jax.Array:
         return self.test.statistic(control, treated, self.settings)
 
+    @property
+    def scale(self) -> str:
+        """What `contrast` estimates. A test with no measure of its own is given the win odds."""
+        return self.test.measure or "win_odds"
+
+    @property
+    def is_ratio(self) -> bool:
+        return self.scale != "mean_difference"
+
+    @property
+    def null_contrast(self) -> float:
+        null = self.settings.null_effect
+        return 0.0 if null is None else math.log(null) if self.is_ratio else null
+
+    def contrast(self, control: Histogram, treated: Histogram) -> Contrast:
+        """The effect and its variance: in days, or as the log of a ratio."""
+        control, treated = map(Histogram, jnp.broadcast_arrays(control.cumulative, treated.cumulative))
+        return _CONTRASTS[self.scale](control, treated, self.settings)
+
     def true_effect(
         self, control_pmf: ArrayLike, treated_pmf: ArrayLike, *, allocation: float = 1.0
     ) -> NDArray[np.float64]:
@@ -108,13 +146,8 @@ class ResolvedTest:
 
 @jax.jit(static_argnames="resolved")
 def _effect(control: Histogram, treated: Histogram, resolved: ResolvedTest) -> jax.Array:
-    control, treated = map(Histogram, jnp.broadcast_arrays(control.cumulative, treated.cumulative))
-    if resolved.test.measure == "mean_difference":
-        return mean_difference(control, treated, resolved.settings).estimate
-    if resolved.test.measure == "odds_ratio":
-        return jnp.exp(log_odds_ratio(control, treated)[0])
-    benefit = net_benefit(control, treated).estimate
-    return (1 + benefit) / (1 - benefit)
+    estimate = resolved.contrast(control, treated).estimate
+    return jnp.exp(estimate) if resolved.is_ratio else estimate
 
 
 def checked_alternative(alternative: object) -> str:
@@ -135,6 +168,9 @@ def _null_effect(name: str, measure: str | None, alternative: str, margin: objec
     sign = 1 if alternative == "greater" else -1
     if measure == "mean_difference":
         return -sign * number_between("margin (the mean days that treatment may lose)", margin, 0, MAX_WINDOW)
+    if measure == "mean_ratio":
+        described = "margin (the ratio of means that would be too low: 0.9 for at most 10% fewer days)"
+        return math.pow(number_between(described, margin, _LEAST_MEAN_RATIO, 1), sign)
     described = f"margin (the {measure.replace('_', ' ')} that would be too low, such as 0.8)"
     return math.pow(number_between(described, margin, 0, 1), sign)
 

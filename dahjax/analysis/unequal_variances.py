@@ -1,6 +1,6 @@
-"""Welch's test of means and Brunner and Munzel's test of the win probability.
+"""Welch's test of means, Fieller's of their ratio, and Brunner and Munzel's of the win probability.
 
-Both take each arm's variance from that arm alone, and refer an estimate over its standard error to
+All take each arm's variance from that arm alone, and refer an estimate over its standard error to
 a t distribution on Satterthwaite's degrees of freedom.
 """
 
@@ -49,19 +49,32 @@ def _contrast(
     return Contrast(estimate, jnp.where(usable, first + second, 0), jnp.where(usable, df, 1))
 
 
-def mean_difference(control: Histogram, treated: Histogram, settings: Settings) -> Contrast:
-    """Treated less control, in days."""
-    days = jnp.asarray(settings.days(control.cumulative.shape[-1]), control.cumulative.dtype)
-    (control_mean, control_variance), (treated_mean, treated_variance) = (
-        _mean_and_its_variance(arm, jnp.expand_dims(days, range(arm.total.ndim)))
-        for arm in (control, treated)
-    )
-    return _contrast(
+def mean_days(arm: Histogram, settings: Settings) -> tuple[jax.Array, jax.Array]:
+    """An arm's mean days, and the variance of that mean."""
+    days = jnp.asarray(settings.days(arm.cumulative.shape[-1]), arm.cumulative.dtype)
+    return _mean_and_its_variance(arm, jnp.expand_dims(days, range(arm.total.ndim)))
+
+
+def mean_difference(
+    control: Histogram, treated: Histogram, settings: Settings, ratio: jax.Array | float = 1.0
+) -> Contrast:
+    """The treated mean less `ratio` times the control mean, in days."""
+    control_mean, control_variance = mean_days(control, settings)
+    treated_mean, treated_variance = mean_days(treated, settings)
+    contrast = _contrast(
         treated_mean - control_mean,
         (control.total, treated.total),
-        (control_variance, treated_variance),
+        (ratio**2 * control_variance, treated_variance),
         (1 / control.total**2, 1 / treated.total**2),  # one patient in each arm a day out
     )
+    return contrast._replace(estimate=treated_mean - ratio * control_mean)
+
+
+def log_mean_ratio(control: Histogram, treated: Histogram, settings: Settings) -> Contrast:
+    """With its variance by the delta method."""
+    control_mean, treated_mean = (mean_days(arm, settings)[0] for arm in (control, treated))
+    _, variance, df = mean_difference(control, treated, settings, ratio := treated_mean / control_mean)
+    return Contrast(jnp.log(ratio), variance / treated_mean**2, df)
 
 
 def net_benefit(control: Histogram, treated: Histogram) -> Contrast:
@@ -74,6 +87,12 @@ def net_benefit(control: Histogram, treated: Histogram) -> Contrast:
     )
 
 
+def log_win_odds(control: Histogram, treated: Histogram, settings: Settings) -> Contrast:
+    """With its variance by the delta method."""
+    benefit, variance, df = net_benefit(control, treated)
+    return Contrast(2 * jnp.arctanh(benefit), variance * (2 / (1 - benefit**2)) ** 2, df)
+
+
 def _placements(arm: Histogram) -> jax.Array:
     """The share of `arm` that each category beats, less the share that beats it."""
     return arm.lead / jnp.maximum(arm.total, 1)[..., None]
@@ -81,6 +100,10 @@ def _placements(arm: Histogram) -> jax.Array:
 
 def welch_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:
     return mean_difference(control, treated, settings).z(settings.null_effect or 0.0)
+
+
+def mean_ratio_z(control: Histogram, treated: Histogram, settings: Settings) -> jax.Array:
+    return mean_difference(control, treated, settings, settings.null_effect or 1.0).z(0.0)
 
 
 def null_net_benefit(settings: Settings) -> float:

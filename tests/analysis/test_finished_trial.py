@@ -101,6 +101,23 @@ def test_medians_equal_scipy(table, arms):
     assert [median["lower"], median["upper"]] == [treated.low - control.high, treated.high - control.low]
 
 
+def test_a_ratio_of_means_equals_a_test_of_scaled_days(trial, table, arms):
+    def scaled(ratio, **side):
+        return stats.ttest_ind(arms[0], ratio * arms[1], equal_var=False, **side).pvalue
+
+    result = row(trial, "mean_ratio", alternative="greater", margin=0.9)
+    assert result["p_value"] == pytest.approx(scaled(0.9, alternative="greater"))
+    assert result["estimate"] == pytest.approx(arms[0].mean() / arms[1].mean())
+    assert [scaled(table.loc["mean_ratio", end]) for end in ("lower", "upper")] == pytest.approx([0.1, 0.1])
+
+
+def test_a_mean_near_0_leaves_its_ratio_unbounded():
+    data = pd.DataFrame({"treatment": [0, 0, 0, 1, 1, 1], "dah": [0, 0, 9, 20, 21, 22]})
+    result = row(data, "mean_ratio")
+    assert 0 < result["lower"] < result["estimate"] < result["upper"] == np.inf
+    assert "no ratio" in row(data.assign(dah=data["dah"] * data["treatment"]), "mean_ratio")["note"]
+
+
 def test_non_inferiority_equals_a_shifted_test(trial, arms):
     shifted = stats.ttest_ind(arms[0] + 3, arms[1], equal_var=False, alternative="greater")
     assert row(trial, "welch", alternative="greater", margin=3)["p_value"] == pytest.approx(shifted.pvalue)
@@ -109,7 +126,7 @@ def test_non_inferiority_equals_a_shifted_test(trial, arms):
     assert result["p_value"] == pytest.approx(expected.pvalue)
 
 
-@pytest.mark.parametrize("name", ["welch", "brunner_munzel", "proportional_odds"])
+@pytest.mark.parametrize("name", ["welch", "mean_ratio", "brunner_munzel", "proportional_odds"])
 def test_a_margin_at_the_intervals_end_is_just_significant(trial, table, name):
     result = row(trial, name, alternative="greater", margin=abs(table.loc[name, "lower"]))
     assert result["p_value"] == pytest.approx(0.05)

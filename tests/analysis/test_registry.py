@@ -54,11 +54,22 @@ def test_true_effects_equal_their_definitions():
     for name, options, expected in [
         ("welch", {}, (treated - control) @ days),
         ("welch", {"death_worst": True}, (treated - control) @ np.maximum(days - 1, 0)),
+        ("mean_ratio", {}, treated @ days / (control @ days)),
         ("brunner_munzel", {}, wins / (1 - wins)),
         ("proportional_odds", {}, [0.7, 2.5]),
     ]:
         effect = resolve_test(name, **options).true_effect(control, treated, allocation=2)
         np.testing.assert_allclose(effect, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["welch", "mean_ratio", "brunner_munzel", "proportional_odds"])
+def test_a_contrasts_variance_is_that_of_its_estimates(name):
+    rng, trials = np.random.default_rng(0), 4000
+    arms = [rng.multinomial(400, pmf, trials) for pmf in ([0.3, 0.3, 0.4], [0.2, 0.3, 0.5])]
+    contrast = jax.jit(resolve_test(name).contrast)(*(Histogram.from_counts(arm) for arm in arms))
+    assert float(np.mean(contrast.variance)) == pytest.approx(
+        float(np.var(contrast.estimate)), rel=4 * (2 / trials) ** 0.5
+    )
 
 
 @pytest.mark.parametrize(
@@ -79,6 +90,7 @@ def test_the_margin_lies_on_the_far_side_of_no_effect(name, margin, greater, les
         ("welch", {"margin": 2}, "one-sided"),
         ("welch", {"margin": -2, "alternative": "greater"}, "days that treatment may lose"),
         ("brunner_munzel", {"margin": 1.25, "alternative": "greater"}, "win odds"),
+        ("mean_ratio", {"margin": 0.1, "alternative": "greater"}, "0.9 for at most 10% fewer"),
         ("median", {"margin": 1, "alternative": "greater"}, "has no margin"),
         ("parts", {"alternative": "greater"}, "no direction"),
         ("welch", {"death_worst": "no"}, "True or False"),
