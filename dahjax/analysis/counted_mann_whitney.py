@@ -12,6 +12,7 @@ from dahjax.analysis.histogram import Histogram, Settings
 from dahjax.analysis.mann_whitney import mann_whitney_z, rank_sum_moments
 from dahjax.analysis.registry import checked_alternative
 from dahjax.errors import InputError
+from dahjax.runtime.compiling import cached_jit
 
 
 @jax.tree_util.register_dataclass
@@ -23,7 +24,7 @@ class MannWhitney:
     p_value: NDArray[np.float64] | jax.Array
 
 
-@jax.jit(static_argnames="alternative")
+@cached_jit(static="alternative")
 def _tested(control_counts: jax.Array, treated_counts: jax.Array, alternative: str) -> MannWhitney:
     dtype = jnp.promote_types(jnp.result_type(control_counts, treated_counts, float), jnp.float32)
     control, treated = (

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 
-import jax
 import numpy as np
 from scipy.special import bdtr, ndtri, stdtr, stdtrit
 
@@ -15,15 +14,16 @@ from dahjax.analysis.unequal_variances import (
     net_benefit,
     null_net_benefit,
 )
+from dahjax.runtime.compiling import cached_jit
 
 Row = dict[str, str | float]
 # The degrees of freedom depend a little on the ratio, so each end of its interval is found by iteration.
 _FIELLER_ROUNDS = 6
 
-_mean_difference = jax.jit(mean_difference, static_argnames="settings")
-_mean_days = jax.jit(mean_days, static_argnames="settings")
-_net_benefit = jax.jit(net_benefit)
-_log_odds_ratio = jax.jit(log_odds_ratio)
+_mean_difference = cached_jit(static="settings")(mean_difference)
+_mean_days = cached_jit(static="settings")(mean_days)
+_net_benefit = cached_jit()(net_benefit)
+_log_odds_ratio = cached_jit()(log_odds_ratio)
 
 
 def _t_interval(contrast: Contrast, level: float) -> np.ndarray:

@@ -17,6 +17,7 @@ from dahjax.data.findings import listed, named_rows
 from dahjax.data.pilot import checked_pilot
 from dahjax.errors import InputError, suggest
 from dahjax.limits import checked_window, number_between
+from dahjax.runtime.compiling import cached_jit
 
 _NUMBERS = ["estimate", "lower", "upper", "control", "treated"]
 _COLUMNS = ["test", "p_value", "measure", *_NUMBERS, "n_control", "n_treated", "note"]
@@ -143,7 +144,7 @@ def _cells(
     return codes * categories + cells, (len(labels), categories)
 
 
-@jax.jit(static_argnames="resolved")
+@cached_jit(static="resolved")
 def _p_value(control: Histogram, treated: Histogram, resolved: ResolvedTest) -> jax.Array:
     return p_value_from_z(resolved(control, treated), resolved.settings.alternative)
 

@@ -27,6 +27,7 @@ from dahjax.analysis.unequal_variances import (
 )
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_WINDOW, number_between
+from dahjax.runtime.compiling import cached_jit
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 UserTest = Callable[[jax.Array, jax.Array], object]
@@ -144,7 +145,7 @@ class ResolvedTest:
             return np.asarray(_effect(control, treated, self))
 
 
-@jax.jit(static_argnames="resolved")
+@cached_jit(static="resolved")
 def _effect(control: Histogram, treated: Histogram, resolved: ResolvedTest) -> jax.Array:
     estimate = resolved.contrast(control, treated).estimate
     return jnp.exp(estimate) if resolved.is_ratio else estimate

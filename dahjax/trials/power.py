@@ -75,7 +75,11 @@ def _usual_tests(control: object, treated: object, options: Mapping[str, object]
         "strata": isinstance(control, Strata),
         "parts": all(map(has_parts, [control, *treatments_of(treated).values()])),
     }
-    return [name for name, test in TESTS.items() if test.usual and usable[test.layout] and _allowed(name, treated, options)]
+    return [
+        name
+        for name, test in TESTS.items()
+        if test.usual and usable[test.layout] and _allowed(name, treated, options)
+    ]
 
 
 def _allowed(test: str, treated: object, options: Mapping[str, object]) -> bool:
