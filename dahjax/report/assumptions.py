@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from dahjax.checks.comparison import MODEL_NAMES, stay_label
 from dahjax.data.findings import counted
 from dahjax.report import phrases
-from dahjax.report.phrases import Values, capital, level, percent
+from dahjax.report.phrases import Values, percent
 from dahjax.report.wording import differences
+from dahjax.trials.design.phrasing import direction
+from dahjax.words import capital, days, joined, level
 
 
 def assumptions(values: Values, notes: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
@@ -21,17 +23,17 @@ def assumptions(values: Values, notes: Sequence[str]) -> Iterator[tuple[str, lis
     if "trial" in values:
         yield "Control arm", list(_control(values))
         yield "Effect", list(_effect(values))
-        yield from _trial(values["trial"])
+        yield from _trial(values)
     if "analysis" in values:
         yield "Analysis", list(_analysis(values["analysis"]))
 
 
 def _data(data: Values) -> Iterator[str]:
     kind = "simulated patient" if data["simulated"] else "patient"
-    counts = [f"{counted(data['patients'], kind)} from {phrases.joined(data['files'])}"]
+    counts = [f"{counted(data['patients'], kind)} from {joined(data['files'])}"]
     counts += [counted(data["deaths"], "death")] if data["deaths"] is not None else []
     counts += [f"{data['with_care']:,} with later care"] if data["with_care"] is not None else []
-    yield f"{'; '.join(counts)}. Median {phrases.days(data['median'])}, mean {data['mean']:.1f}."
+    yield f"{'; '.join(counts)}. Median {days(data['median'])}, mean {data['mean']:.1f}."
     if data["description"]:
         yield data["description"]
 
@@ -84,27 +86,24 @@ def _effect(values: Values) -> Iterator[str]:
     yield f"Treated arm: {phrases.spread(values['treated'])}."
 
 
-def _trial(trial: Values) -> Iterator[tuple[str, list[str]]]:
-    margin = [f"Non-inferiority margin: {phrases.margin(trial)}."] if trial["margin"] is not None else []
-    yield "Test", [f"{capital(phrases.test(trial))}. Target power {level(trial['power'])}.", *margin]
-    lost = " Those lost are left out of the test, and sizes count them." if trial["dropout"] else ""
-    yield "Patients", [f"Allocation {phrases.allocation(trial)}; {phrases.dropout(trial['dropout'])}.{lost}"]
-    if trial["group_sequential"] or trial["reestimation"]:
-        yield "Interim", [f"{capital(phrases.interim(trial))}."]
-    yield (
-        "Simulation",
-        [f"{trial['trials']:,} trials at each size under each hypothesis, seed {trial['seed']}."],
-    )
+def _trial(values: Values) -> Iterator[tuple[str, list[str]]]:
+    trial, design = values["trial"], values["design"]
+    yield "Test", [f"{capital(design['test'])}. Target {design['power']} {level(trial['power'])}."]
+    if design["margin"]:
+        yield "Margin", [f"Non-inferiority, with a margin of {design['margin']}."]
+    yield design["randomised"], [f"Allocation {design['allocation']}."]
+    yield from ((topic, [sentence]) for topic, sentence in phrases.options(values).items())
+    yield "Simulation", [f"{trial['trials']:,} trials for each size and hypothesis, seed {trial['seed']}."]
 
 
 def _analysis(analysis: Values) -> Iterator[str]:
     yield f"Controls have {analysis['arm']} = {analysis['control']}, and the other patients are treated."
-    sides = {
-        "two-sided": "two-sided",
-        "greater": "one-sided, for more days",
-        "less": "one-sided, for fewer days",
-    }
-    yield f"Tests are {sides[analysis['alternative']]}; intervals two-sided at {level(analysis['level'])}."
+    sides = (
+        "two-sided"
+        if analysis["alternative"] == "two-sided"
+        else f"one-sided{direction(analysis['alternative'])}"
+    )
+    yield f"Tests are {sides}; intervals two-sided at {level(analysis['level'])}."
     if "margin" in analysis:
         yield f"The non-inferiority margin is {analysis['margin']:g}."
     if "strata" in analysis:

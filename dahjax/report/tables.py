@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from dahjax.checks.comparison import MODEL_NAMES
-from dahjax.report.phrases import TEST_NAMES, capital, level, patients, percent
+from dahjax.report.phrases import patients, percent
+from dahjax.trials.design.phrasing import TEST_NAMES
+from dahjax.words import capital, level
 
 # Every table that a run can write, as NAME.csv.
 CAPTIONS = {
@@ -106,11 +108,9 @@ def _style(table: str, column: str) -> Callable[[float], str]:
     if column == "alpha":
         return level
     stated = table in ("parameters", "summaries") or (table.startswith("grid") and column != "coefficient")
-    return (
-        "{:,.4g}".format
-        if stated
-        else lambda value: f"{value:.3f}" if 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
-    )
+    if stated:
+        return "{:,.4g}".format
+    return lambda value: f"{value:.3f}" if 1e-3 <= abs(value) < 1e5 else f"{value:.3g}"
 
 
 def _cell(value: object, column: str, style: Callable[[float], str]) -> str:

@@ -7,8 +7,10 @@ import pandas as pd
 
 from dahjax.checks.comparison import MODEL_NAMES, model_label
 from dahjax.report import phrases
-from dahjax.report.phrases import Values, capital, level, patients, percent, records
+from dahjax.report.phrases import Values, patients, percent, records
+from dahjax.trials.design.phrasing import TEST_NAMES, direction, margin_phrase
 from dahjax.version import __version__
+from dahjax.words import capital, days, joined, level
 
 Tables = Mapping[str, pd.DataFrame]
 _RULES = {
@@ -33,7 +35,7 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
         mean = tables["treatment_effect"].iloc[0]
         yield (
             f"In the fit, {about['arm']} = {about['treated']} against {about['control']} changes the "
-            f"mean by {phrases.days(mean['difference'])} ({level(about['level'])} interval "
+            f"mean by {days(mean['difference'])} ({level(about['level'])} interval "
             f"{mean['lower']:.3g} to {mean['upper']:.3g})."
         )
     if test := values.get("likelihood_ratio"):
@@ -47,53 +49,41 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
 
 
 def _size(values: Values, tables: Tables) -> Iterator[str]:
-    trial, size = values["trial"], values.get("sample_size")
-    goal = f"{level(trial['power'])} power {phrases.aim(values)}"
+    design, size = values["design"], values.get("sample_size")
+    goal = f"{level(values['trial']['power'])} {design['power']} {phrases.aim(values)}"
     if size is None:
         best = tables["power"].nlargest(1, "power").iloc[0]
         yield f"No size was found that gives {goal}."
         yield f"With {patients(best['n'])} patients the power is {percent(best['power'])}."
     else:
-        verb = (
-            "Plan for" if trial["reestimation"] else "Enrol up to" if trial["group_sequential"] else "Enrol"
-        )
-        yield f"{verb} {size['n']:,} patients ({phrases.arms(size)}) for {goal}{_allowing(trial)}."
+        allowing = f", allowing for {design['allowing']}" * bool(design["allowing"])
+        yield f"{design['verb']} {size['n']:,} patients ({size['split']}) for {goal}{allowing}."
         yield (
-            f"At that size{_unadjusted(trial)} the simulated power is {percent(size['power'])} and the "
-            f"{_type1_error(trial)} {percent(size['type1_error'])}. Monte Carlo error alone puts the size "
+            f"At that size{_unadjusted(values)} the simulated power is {percent(size['power'])} and the "
+            f"{design['type1_error']} {percent(size['type1_error'])}. Monte Carlo error alone puts the size "
             f"between {patients(size['lower'])} and {patients(float(size['upper']))}."
         )
     if planned := values.get("planned"):
-        power = f"{percent(planned['power'])} power{_unadjusted(trial)}"
-        yield f"The planned {planned['n']:,} patients give {power}."
+        power = percent(planned["power"])
+        yield f"The planned {planned['n']:,} patients give {power} power{_unadjusted(values)}."
     if "interim" in values:
         yield _interim(values)
 
 
-def _allowing(trial: Values) -> str:
-    return f", allowing for {phrases.dropout(trial['dropout'])}" if trial["dropout"] else ""
-
-
-def _unadjusted(trial: Values) -> str:
-    """Only the interim step simulates a re-estimation."""
-    return " without re-estimation" if trial["reestimation"] else ""
-
-
-def _type1_error(trial: Values) -> str:
-    return "type I error" if trial["margin"] is None else "type I error at the margin"
+def _unadjusted(values: Values) -> str:
+    """A size is found without the rule that changes it, which only the interim step simulates."""
+    return f" without {values['design']['adapting']}" * values["design"]["resized"]
 
 
 def _interim(values: Values) -> str:
-    """The power and type I error of a group-sequential size allow for its looks already."""
-    result, trial = values["interim"], values["trial"]
+    result, design = values["interim"], values["design"]
     n = (values.get("planned") or values["sample_size"])["n"]
+    trial = f"of up to {n:,} patients"
+    if design["resized"]:
+        error = f"a {design['type1_error']} of {percent(result['type1_error'])}"
+        trial = f"planned for {n:,} patients has {percent(result['power'])} power and {error}, and"
     average = f"{patients(result['expected_n'])} on average if the effect is as assumed"
-    if trial["group_sequential"]:
-        return f"With early stopping, a trial of up to {n:,} patients enrols {average}."
-    return (
-        f"With re-estimation, a trial planned for {n:,} patients has {percent(result['power'])} power and a "
-        f"{_type1_error(trial)} of {percent(result['type1_error'])}, and enrols {average}."
-    )
+    return f"With {design['adapting']}, a trial {trial} enrols {average}."
 
 
 def _uncertainty(values: Values, tables: Tables) -> Iterator[str]:
@@ -111,10 +101,10 @@ def _uncertainty(values: Values, tables: Tables) -> Iterator[str]:
 
     rules = _RULES | ({} if any(values["effect"]["coefficients"].values()) else _NO_EFFECT)
     ranges = ", and ".join(f"{interval(row)} {rules[row['rule']]}" for row in rows)
-    assurance = phrases.joined([percent(row["assurance"], 0) for row in rows])
+    assurance = joined([percent(row["assurance"], 0) for row in rows])
     yield (
         f"The pilot leaves the size uncertain: its {level(about['level'])} bootstrap interval is {ranges}. "
-        f"Averaged over that uncertainty, the power of {about['n']:,} patients{_unadjusted(values['trial'])} "
+        f"Averaged over that uncertainty, the power of {about['n']:,} patients{_unadjusted(values)} "
         f"(the assurance) is {assurance}{' respectively' * (len(rows) > 1)}."
     )
 
@@ -139,11 +129,11 @@ def _p_value(p: float) -> str:
 
 def _analysis(row: Values, analysis: Values) -> str:
     arms = f"{row['n_treated']:,} treated and {row['n_control']:,} control patients"
-    name = f"{capital(phrases.TEST_NAMES[row['test']])} on {arms}"
+    name = f"{capital(TEST_NAMES[row['test']])} on {arms}"
     if "margin" in analysis:
-        name += f", for non-inferiority with a margin of {phrases.margin({**analysis, 'test': row['test']})}"
+        name += f", for non-inferiority with a margin of {margin_phrase(row['test'], analysis['margin'])}"
     elif analysis["alternative"] != "two-sided":
-        name += f", one-sided{phrases.direction(analysis)}"
+        name += f", one-sided{direction(analysis['alternative'])}"
     if math.isnan(row["p_value"]):
         return f"{name}: no p-value."
     p_value = _p_value(row["p_value"])
@@ -159,7 +149,7 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
     size = values.get("planned") or values.get("sample_size")
     if size is None:
         return ""
-    trial, effect = values["trial"], values["effect"]
+    trial, design, effect = values["trial"], values["design"], values["effect"]
     sentences = [
         f"The primary endpoint is {phrases.endpoint(values)}, with death in that time scored as 0.",
         f"Outcomes in the control arm are assumed to follow {phrases.control_arm(values)} "
@@ -172,20 +162,15 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
         sentences.append(f"This gives {differences(effect)}.")
     strata = values["control"]["strata"]
     within = f" within {len(strata)} strata" if strata else ""
-    sentences.append(
-        f"Patients will be randomised {phrases.allocation(trial)}{within}, and the arms compared by "
-        f"{phrases.test(trial)}."
-    )
-    if trial["group_sequential"]:
-        sentences.append(f"There will be {phrases.interim(trial)}.")
-    sentences.append(
-        f"Enrolling {'up to ' * bool(trial['group_sequential'])}{size['n']:,} patients "
-        f"({phrases.arms(size)}) gives {percent(size['power'])} power {phrases.aim(values)}"
-        f"{_allowing(trial)} ({trial['trials']:,} simulated trials; Monte Carlo standard error "
-        f"{percent(size['power_se'])}; simulated {_type1_error(trial)} {percent(size['type1_error'])})."
-    )
-    if trial["reestimation"]:
-        sentences.append(f"There will be {phrases.interim(trial)}.")
+    sentences += [
+        f"{design['randomised']} will be randomised {design['allocation']}{within}, and the arms compared by "
+        f"{design['test']}.",
+        *phrases.options(values).values(),
+        f"Enrolling {'up to ' * design['verb'].endswith('up to')}{size['n']:,} patients ({size['split']}) "
+        f"gives {percent(size['power'])} {design['power']}{_unadjusted(values)} {phrases.aim(values)} "
+        f"({trial['trials']:,} simulated trials; Monte Carlo standard error {percent(size['power_se'])}; "
+        f"simulated {design['type1_error']} {percent(size['type1_error'])}).",
+    ]
     if "interim" in values:
         sentences.append(_interim(values))
     sentences += _uncertainty(values, tables)
@@ -198,7 +183,7 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
 
 def differences(effect: Values) -> str:
     return (
-        f"differences (treated less control) of {phrases.days(effect['median_difference'])} in the median "
-        f"and {phrases.days(effect['mean_difference'])} in the mean, and a win probability of "
+        f"differences (treated less control) of {days(effect['median_difference'])} in the median "
+        f"and {days(effect['mean_difference'])} in the mean, and a win probability of "
         f"{effect['win_probability']:.3f}"
     )

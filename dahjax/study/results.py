@@ -129,9 +129,7 @@ def _stored(table: pd.DataFrame) -> Values:
 def _restored(columns: Values) -> pd.DataFrame:
     def series(column: Values) -> pd.Series:
         if column["type"].startswith("float"):
-            return pd.Series(
-                [np.nan if each is None else float(each) for each in column["values"]], dtype=float
-            )
+            return pd.Series(column["values"], dtype=float)
         return pd.Series(column["values"], dtype=column["type"]).infer_objects()
 
     return pd.DataFrame({name: series(column) for name, column in columns.items()})
@@ -154,11 +152,7 @@ def load_results(path: PathLike) -> StudyResults:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except (ValueError, RecursionError):
         raise damaged from None
-    if (
-        not isinstance(record, dict)
-        or record.get("kind") != _KIND
-        or not isinstance(record.get("format"), int)
-    ):
+    if not (isinstance(record, dict) and record.get("kind") == _KIND and type(record.get("format")) is int):
         raise damaged
     if record["format"] > FORMAT:
         raise InputError(

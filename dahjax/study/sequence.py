@@ -90,7 +90,7 @@ def design_steps(
             )
         simulator = sizing.Simulator(trial, arms, checkpoint)
         yield (sized := sizing.find_size(simulator))
-        if trial.group_sequential or trial.reestimation:
+        if trial.interims:
             yield sizing.summarise_interim(simulator, sized)
         if checking:
             yield checking.result()

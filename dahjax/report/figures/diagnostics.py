@@ -24,6 +24,7 @@ from dahjax.report.figures.canvas import (
     ticks,
 )
 from dahjax.report.figures.shapes import day_limits, rectangles
+from dahjax.words import capital
 
 _PART_TITLES = {
     "death": "Death",
@@ -90,21 +91,11 @@ def plot_qq(check: Labelled[QQCheck] | Comparison) -> Figure:
     else:
         given = labelled("check", check, QQCheck, "the result of qq_check or compare")
         groups = {label: [(each, _WITH_STAY, "Model")] for label, each in given.items()}
+    layout: Style = {"top": 0.45, "gaps": (0.35, 0.55 if isinstance(check, Comparison) else 0.7)}
     if len(groups) == 1:
-        layout: Style = {
-            "height": 3.0,
-            "left": 2.0,
-            "right": 2.0,
-            "top": 0.15 if "" in groups else 0.3,
-        }
-    else:
-        height = 2.7 if len(groups) in (2, 4) else 1.8
-        layout = {
-            "height": height,
-            "top": 0.45,
-            "gaps": (0.35, 0.55 if isinstance(check, Comparison) else 0.7),
-        }
-    figure, drawn, columns = small_multiples(len(groups), **layout)
+        layout = {"left": 2.0, "right": 2.0, "top": 0.15 if "" in groups else 0.3}
+    height = {1: 3.0, 2: 2.7, 4: 2.7}.get(len(groups), 1.8)
+    figure, drawn, columns = small_multiples(len(groups), height, **layout)
     entries: Style = {}
     for index, (axes, (label, curves)) in enumerate(zip(drawn, groups.items(), strict=True)):
         entries |= _qq_panel(axes, curves)
@@ -147,8 +138,7 @@ def _by_model(comparison: Comparison) -> dict[str, dict[int | str, float]]:
 
 def _stay_style(comparison: Comparison, stay: int | str) -> tuple[dict[str, str], str]:
     is_second = stay == 0 and comparison.table["min_stay"].nunique() > 1
-    label = stay_label(stay)
-    return _WITHOUT_STAY if is_second else _WITH_STAY, label[0].upper() + label[1:]
+    return _WITHOUT_STAY if is_second else _WITH_STAY, capital(stay_label(stay))
 
 
 def plot_discrepancy(comparison: Comparison) -> Figure:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import dahjax
 from dahjax.study.file.schema import MEASURES
+from dahjax.study.file.trial_section import _INTERIMS
 
 Tables = Mapping[str, object]
 _FORMULAS = ("mu", "sigma", "p_zero")
@@ -114,16 +115,13 @@ def _effect(study: Tables) -> Iterator[str]:
 
 
 def _trial(study: Tables) -> Iterator[str]:
-    if len(_among(table_at(study, "trial"), "group_sequential", "reestimation")) == 2:
-        yield "[trial] has both group_sequential and reestimation. Keep one."
+    if len(rules := _among(table_at(study, "trial"), *_INTERIMS)) > 1:
+        yield f"[trial] has both {' and '.join(rules)}. Keep one."
 
 
 def _compare_tests(study: Tables) -> Iterator[str]:
-    if (
-        "margin" in table_at(study, "trial")
-        and "compare_tests" in study
-        and "tests" not in table_at(study, "compare_tests")
-    ):
+    compared = table_at(study, "compare_tests")
+    if "margin" in table_at(study, "trial") and "compare_tests" in study and "tests" not in compared:
         yield "compare_tests.tests is missing. A margin is on one test's scale: name those that share it."
 
 

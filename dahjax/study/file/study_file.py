@@ -21,6 +21,7 @@ from dahjax.study.file.schema import FORMAT, Data, Study
 PathLike = str | os.PathLike[str]
 _LARGEST_FILE = 1_000_000
 _MOST_FAULTS = 30
+_FILE_KEYS = ("data.file", "data.episodes", "data.patients", "control.fit", "inference.predict")
 _TABLE = "Give a table of keys, as in a [section] or { key = value }."
 _REMEDIES = {
     "int_type": "Give a whole number, without quotes.",
@@ -132,14 +133,7 @@ def _parsed(text: str, path: Path) -> dict[str, object]:
 
 
 def _files(tables: Tables, folder: Path) -> dict[str, Path]:
-    keys = [
-        ("data", "file"),
-        ("data", "episodes"),
-        ("data", "patients"),
-        ("control", "fit"),
-        ("inference", "predict"),
-    ]
-    names = {f"{section}.{key}": table_at(tables, section).get(key) for section, key in keys}
+    names = {key: table_at(tables, key.split(".")[0]).get(key.split(".")[1]) for key in _FILE_KEYS}
     return {key: _located(name, folder) for key, name in names.items() if isinstance(name, str) and name}
 
 

@@ -154,7 +154,7 @@ def analyse_trial(
         *table.attrs["notes"],
         *(f"{row['test']}: {row['note']}" for row in records(table) if row["note"]),
     ]
-    if trial.group_sequential or trial.reestimation:
+    if trial.interims:
         remarks.append(
             "The analysis's p-values and intervals are not adjusted for the design's interim looks."
         )

@@ -23,10 +23,10 @@ def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bo
     pilot, fitted = pilot_and_fit(source)
     control = control_arm(study.control, study.endpoint, fitted)
     content = sum(filter(None, (pilot, fitted, control)), Content())
-    random = np.random.default_rng(seed)
+    random, design = np.random.default_rng(seed), Design.checked(**study.trial.keywords())
     if study.effect is not None and not cohort:
         arms = trial_arms(study.effect, control)
-        controls = int(np.clip(Design.checked(allocation=study.trial.allocation).arm_sizes(n)[0], 1, n - 1))
+        controls = int(np.clip(design.arm_sizes(n)[0], 1, n - 1))
         groups = {"control": (arms.control, controls), "treated": (arms.treated, n - controls)}
         tables = [_patients(model, size, random).assign(arm=arm) for arm, (model, size) in groups.items()]
         patients = pd.concat(tables, ignore_index=True)
@@ -37,7 +37,8 @@ def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bo
         patients = _patients(control.model, n, random)
     if "id" not in patients:
         patients.insert(0, "id", np.arange(1, n + 1))
-    notes = ["Every patient is followed up: dropout is not simulated here."] if study.trial.dropout else []
+    allowing = design.phrases["allowing"]
+    notes = [f"These patients are simulated without {allowing}."] if allowing else []
     patients.attrs = {"notes": [*content.notes, *content.warnings, *notes]}
     return patients
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import dahjax as dj
 from dahjax.errors import InputError, OutOfReach
@@ -11,7 +10,7 @@ from dahjax.fitting.fitted_model import Fit
 from dahjax.models.base import Model
 from dahjax.report.content import Content, about, attributes
 from dahjax.report.phrases import Values
-from dahjax.study.file import schema, trial_section
+from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
 from dahjax.study.steps.treated_arm import Arms, location_of
 from dahjax.trials.design.design import Design
@@ -21,28 +20,11 @@ CheckpointPath = Callable[[str], Path | None]
 _RATES = ("power", "power_se", "type1_error", "type1_error_se")
 
 
-def design_keywords(trial: schema.Trial) -> dict[str, Any]:
-    """The design that is sized. Re-estimation starts from the size of a trial without it, so is left out."""
-    design = trial.given("alpha", "test", "alternative", "margin", "death_worst", "allocation")
-    if trial.dropout is not None:
-        design["dropout"] = _dropout(trial.dropout)
-    if trial.group_sequential is not None:
-        design["interim"] = dj.GroupSequential(**trial.group_sequential.given())
-    return design
-
-
-def _dropout(rule: Any) -> Any:
-    if isinstance(rule, trial_section.DropoutByArm):
-        return {arm: _dropout(each) for arm, each in rule.given().items()}
-    return (
-        dj.Dropout(rule.rate, odds_ratio=rule.odds_ratio) if isinstance(rule, trial_section.Dropout) else rule
-    )
-
-
 @section("trial")
 def checked_design(trial: schema.Trial) -> Content:
-    Design.checked(**design_keywords(trial))
-    return Content(values={"trial": {name: value for name, value in trial if name != "n"}})
+    design = Design.checked(**trial.keywords(resized=True))
+    words = design.phrases | {"resized": bool(design.interim and design.interim._blinded)}
+    return Content(values={"trial": {name: value for name, value in trial if name != "n"}, "design": words})
 
 
 @dataclass(frozen=True)
@@ -54,7 +36,7 @@ class Simulator:
     checkpoint: CheckpointPath = field(compare=False)
 
     def keywords(self, step: str, *without: str) -> Values:
-        design = {name: value for name, value in design_keywords(self.trial).items() if name not in without}
+        design = {name: value for name, value in self.trial.keywords().items() if name not in without}
         return design | self.trial.given("trials", "seed") | {"checkpoint": self.checkpoint(step)}
 
     @property
@@ -81,9 +63,11 @@ class Sized(Content):
 def find_size(simulator: Simulator) -> Sized:
     """The smallest size and the power curve. With sizes of its own, a study may fall short of its target."""
     trial, size, values = simulator.trial, None, {}
+    design = Design.checked(**trial.keywords())
     try:
         size = dj.sample_size(*simulator.pair, **simulator.keywords("size") | trial.given("power", "max_n"))
         values["sample_size"] = attributes(size, "n", "n_control", "n_treated", "lower", "upper", *_RATES)
+        values["sample_size"]["split"] = design.split(size.n)
         remarks = list(size.warnings)
     except OutOfReach as error:
         if trial.n is None and trial.planned_n is None:
@@ -97,8 +81,13 @@ def find_size(simulator: Simulator) -> Sized:
     if trial.planned_n is not None:
         planned = dj.power(*simulator.pair, n=[trial.planned_n], **simulator.keywords("planned"))
         remarks += planned.attrs["warnings"]
-        controls, treated = Design.checked(**design_keywords(trial)).arm_sizes(trial.planned_n)
-        sizes = {"n": trial.planned_n, "n_control": controls, "n_treated": treated}
+        controls, treated = design.arm_sizes(trial.planned_n)
+        sizes = {
+            "n": trial.planned_n,
+            "n_control": controls,
+            "n_treated": treated,
+            "split": design.split(trial.planned_n),
+        }
         values["planned"] = sizes | {name: planned[name].iloc[0] for name in _RATES}
     n = size.n if size else None
     figures = {"power": lambda: dj.plot_power(table, power=trial.power, n=n)}
@@ -109,13 +98,11 @@ def find_size(simulator: Simulator) -> Sized:
 
 @section("trial")
 def summarise_interim(simulator: Simulator, sized: Sized) -> Content:
-    trial, keywords = simulator.trial, simulator.keywords("interim")
-    if trial.reestimation is not None:
-        keywords["interim"] = dj.Reestimation(**trial.given("power") | trial.reestimation.given())
+    keywords = simulator.keywords("interim") | simulator.trial.keywords(resized=True)
     summary = dj.interim_summary(*simulator.pair, n=sized.required(), **keywords)
     return Content(
         values={"interim": attributes(summary, *_RATES, "expected_n", "expected_n_null")},
-        tables=attributes(summary, *["looks"] * (trial.reestimation is None), "final_sizes"),
+        tables=attributes(summary, *["looks"] * bool(summary.looks["n"].notna().all()), "final_sizes"),
         figures={"interim": lambda: dj.plot_interim(summary)},
         remarks=summary.warnings,
     )
@@ -170,7 +157,7 @@ def bootstrap_size(
             seed=trial.seed,
             fixed=control.fixed or None,
             strata=control.strata if isinstance(control.strata, str) else None,
-            **design_keywords(trial),
+            **trial.keywords(),
         )
     except InputError as error:
         if asked:
