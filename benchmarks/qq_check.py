@@ -10,7 +10,6 @@ import pandas as pd
 import dahjax as dj
 from benchmarks.timing import best_time, print_hardware
 from dahjax.checks.qq import area_from_identity
-from dahjax.fitting.inference.fitted_values import fitted_pilot
 
 ROOT = Path(__file__).parents[1]
 PILOTS = ("examples/simulated_pilot.csv", "tests/reference/simulated_2000.csv")
@@ -19,7 +18,7 @@ PILOTS = ("examples/simulated_pilot.csv", "tests/reference/simulated_2000.csv")
 def numpy_loop(fit, replicates=5000, probabilities=250, seed=0):
     """The paper's recipe, step by step: each resample's observed and simulated quantiles."""
     random, levels = np.random.default_rng(seed), np.arange(1, probabilities + 1) / (probabilities + 1)
-    dah, cdfs = fitted_pilot(fit)["dah"].to_numpy(), np.asarray(fit.predict(kind="pmf")).cumsum(axis=1)
+    dah, cdfs = fit._cohort.pilot["dah"].to_numpy(), np.asarray(fit.predict(kind="pmf")).cumsum(axis=1)
     observed, simulated = np.empty((2, replicates, probabilities))
     for replicate in range(replicates):
         drawn = random.integers(len(dah), size=len(dah))

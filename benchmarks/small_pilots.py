@@ -12,10 +12,9 @@ import pandas as pd
 
 import dahjax as dj
 from benchmarks.timing import print_hardware
-from dahjax.fitting.fit import in_threads
 from dahjax.fitting.optimiser.newton import CONVERGED
 from dahjax.fitting.parts.part_fit import pose
-from dahjax.fitting.parts.part_outcome import Outcome
+from dahjax.runtime.threads import in_threads
 
 MODELS = {
     "default": {},
@@ -35,7 +34,7 @@ RESTARTS, TOLERANCE = 8, 1e-3
 def restart_gain(fit: dj.Fit, name: str, random: np.random.Generator) -> float:
     """How much higher a part's log-likelihood gets from starts that the fit itself never tried."""
     part = fit.parts[name]
-    problem = pose(Outcome.of(name, fit._patients, fit.window, fit.min_stay), part._response, part._designs)
+    problem = pose(fit._cohort.outcome(name), part._response, part._designs)
     starts = problem.default_starts()[:1] + random.normal(size=(RESTARTS, len(problem.owner)))
     found = [each.log_likelihood for each in problem.solutions(starts) if each.status == CONVERGED]
     return max(found, default=-np.inf) - part.log_likelihood

@@ -2,23 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dahjax.checks.qq import QQCheck, ResampledPilot
-from dahjax.checks.residuals import checked_fit
 from dahjax.checks.totals import average_pmf, dah_log_likelihood
 from dahjax.errors import FitError, InputError
-from dahjax.fitting.fit import Cohort, fit_comparator, in_threads
+from dahjax.fitting.coefficient_tables import Block
 from dahjax.fitting.fit import fit as fit_divide_and_conquer
-from dahjax.fitting.fitted_model import Fit
-from dahjax.fitting.inference.fitted_values import fitted_pilot
+from dahjax.fitting.fit import fit_comparator
+from dahjax.fitting.fitted_model import Fit, checked_fit
+from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_choice import COMPARATOR_PARTS, COMPARATORS, DIVIDE_AND_CONQUER
-from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS, min_stays
+from dahjax.fitting.parts.part_outcome import min_stays
 from dahjax.fitting.selection.select_model import select
 from dahjax.runtime.printing import Printable
+from dahjax.runtime.threads import in_threads
 
 Key = tuple[str, int | str]
 """A model's name and its minimum stay."""
@@ -63,7 +63,7 @@ class Comparison(Printable):
         """The name of each model's location parameter, on which to calibrate an effect."""
         return {key: f"{_location_part(key[0])}.mu" for key in self.fits}
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[Block]:
         shown = self.table.drop(columns=["discrepancy_se", "reason"])
         for name, style in _STYLES.items():
             shown[name] = ["" if pd.isna(value) else format(value, style) for value in shown[name]]
@@ -109,13 +109,19 @@ def compare(
         cohort.pilot["dah"].to_numpy(), cohort.window, replicates, _PROBABILITIES, seed
     )
 
-    search: dict[str, Any] = {"terms": terms, "keep": keep, "penalty": penalty}
-
     def fitted(model: str, stay: int | str) -> Fit:
         if model == DIVIDE_AND_CONQUER and fit is not None:
             return fit
         if terms is not None:
-            return select(cohort.pilot, window=window, min_stay=stay, model=model, **search)
+            return select(
+                cohort.pilot,
+                window=window,
+                min_stay=stay,
+                model=model,
+                terms=terms,
+                keep=keep,
+                penalty=penalty,
+            )
         if model == DIVIDE_AND_CONQUER:
             return fit_divide_and_conquer(cohort.pilot, window=window, min_stay=stay)
         return fit_comparator(cohort.pilot, model, window=window, min_stay=stay)
@@ -176,8 +182,7 @@ def _require_same_pilot(fit: Fit, cohort: Cohort) -> None:
             f"fit has window={fit.window} and min_stay={fit.min_stay!r}, but the comparison has "
             f"window={cohort.window} and min_stay={cohort.min_stay!r}. Give both the same."
         )
-    own = fitted_pilot(fit)
-    if not all(np.array_equal(own.get(name), cohort.pilot.get(name)) for name in OUTCOME_COLUMNS):
+    if not cohort.has_patients_of(fit._cohort):
         raise InputError("fit was fitted to other patients than the pilot's. Give both the same pilot.")
 
 

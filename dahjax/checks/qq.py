@@ -1,17 +1,15 @@
 """The resampling Q–Q check of a whole fit, on the DAH scale."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dahjax.checks.resampling import Resamples
-from dahjax.checks.residuals import checked_fit
 from dahjax.checks.totals import average_pmf
 from dahjax.errors import InputError
-from dahjax.fitting.fitted_model import Fit
-from dahjax.fitting.inference.fitted_values import fitted_pilot
+from dahjax.fitting.coefficient_tables import Block
+from dahjax.fitting.fitted_model import Fit, checked_fit
 from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
 from dahjax.runtime.printing import Printable
 
@@ -55,7 +53,7 @@ class QQCheck(Printable):
             "the model's 95% envelope. Try other families or another minimum stay before trusting a size.",
         )
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[Block]:
         return [
             f"Q–Q check of {self.patients:,} patients, {self.replicates:,} resamples, seed {self.seed}",
             f"Integrated discrepancy: {self.discrepancy:.1f} days² "
@@ -71,7 +69,7 @@ def qq_check(fit: Fit, *, replicates: int = 5000, probabilities: int = 250, seed
     Each of `replicates` resamples draws the pilot's patients with replacement. Quantiles are taken at
     `probabilities` equally spaced points in (0, 1).
     """
-    dah = fitted_pilot(checked_fit(fit))["dah"].to_numpy()
+    dah = checked_fit(fit)._cohort.pilot["dah"].to_numpy()
     return ResampledPilot(dah, fit.window, replicates, probabilities, seed).check(average_pmf(fit))
 
 

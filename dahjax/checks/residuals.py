@@ -1,23 +1,18 @@
 """Normalised randomised quantile residuals (Dunn and Smyth, 1996), and the worm plot's coordinates."""
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from dahjax.errors import InputError
-from dahjax.fitting.fitted_model import Fit
-from dahjax.fitting.inference.fitted_values import part_cdf_bounds
+from dahjax.distributions.base import Distribution
+from dahjax.errors import InputError, suggest
+from dahjax.fitting.fitted_model import Fit, checked_fit
 from dahjax.limits import checked_seed, whole_number
 
 # A summed distribution function resolves no smaller tail, so residuals stop at about ±7.
 _SMALLEST_TAIL = 1e-12
 _MAX_REPEATS = 1_000
-
-
-def checked_fit(fit: object) -> Fit:
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit is a {type(fit).__name__}. Give the result of fit, select or fit_comparator.")
-    return fit
 
 
 def residuals(fit: Fit, part: str, *, repeats: int = 10, seed: int = 0) -> pd.DataFrame:
@@ -33,6 +28,26 @@ def residuals(fit: Fit, part: str, *, repeats: int = 10, seed: int = 0) -> pd.Da
     uniform = np.random.default_rng([seed, *part.encode()]).random((repeats, len(bounds)))
     levels = np.clip(lower + uniform * (upper - lower), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
     return pd.DataFrame(ndtri(levels).T, bounds.index, pd.RangeIndex(1, repeats + 1, name="repeat"))
+
+
+def part_cdf_bounds(fit: Fit, part: str) -> pd.DataFrame:
+    """F(y − 1) as `lower` and F(y) as `upper`, for each patient that `part` was fitted to."""
+    if part not in fit._usable().parts:
+        raise InputError(f"This fit has no part {part!r}. {suggest(part, fit.parts)}")
+    fitted = fit.parts[part]
+    outcome = fit._cohort.outcome(part)
+    etas = fitted._etas([design.matrix(outcome.table) for design in fitted._designs.values()])
+    if clustering := fit._assembly.clustering:
+        table = clustering.at_modes(outcome.table)
+        for name, offset in clustering.offsets(part, table, outcome.matrix, clustering.factor).items():
+            etas[name] += offset
+    distribution = fitted._response.build(etas)
+    if not isinstance(distribution, Distribution):
+        lower, upper = (1 - distribution) * outcome.y, 1 - distribution * (1 - outcome.y)
+    else:
+        with jax.enable_x64():
+            lower, upper = np.asarray(distribution.cdf(np.stack([outcome.y - 1, outcome.y]), outcome.limit))
+    return pd.DataFrame({"lower": lower, "upper": upper}, index=outcome.table.index)
 
 
 def worms(values: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

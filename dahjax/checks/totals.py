@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from dahjax.fitting.fitted_model import Fit
-from dahjax.fitting.inference.fitted_values import fitted_pilot
 from dahjax.fitting.prediction.patient_models import Assembly, patterns
 from dahjax.fitting.prediction.population import pmfs_of
 
@@ -15,14 +14,14 @@ _PMFS_AT_ONCE = 2**14
 
 def average_pmf(fit: Fit) -> np.ndarray:
     """The pmf of a patient drawn from the pilot, given their covariates and their own cluster's effects."""
-    assembly, pilot = fit._usable(), fitted_pilot(fit)
+    assembly, pilot = fit._usable(), fit._cohort.pilot
     pieces = _pieces(assembly, assembly.within_clusters(pilot, pilot.columns))
     return np.sum([counts @ pmfs for counts, _, pmfs in pieces], axis=0) / len(pilot)
 
 
 def dah_log_likelihood(fit: Fit) -> float:
     """Σ log P(a patient's DAH | their covariates), however it arose. Random effects are averaged out."""
-    pieces = _pieces(fit._usable(), fitted_pilot(fit))
+    pieces = _pieces(fit._usable(), fit._cohort.pilot)
     with np.errstate(divide="ignore"):
         return float(sum(counts @ np.log(pmfs[np.arange(len(dah)), dah]) for counts, dah, pmfs in pieces))
 

@@ -22,13 +22,10 @@ from dahjax.models.mixture import Mixture
 
 _WINDOW, _MIN_STAY = 90, 4
 _AUSTRALIA, _NEW_ZEALAND = "country[T.Australia]", "country[T.New Zealand]"
-_ASSUMED_SHARES = {
-    "treatment": 0.5,
-    "age_over_50": 0.9,
-    "bmi_high": 0.5,
-    "sex": 0.33,
-    "country": {"UK": 0.65, "Australia": 0.2, "New Zealand": 0.15},
-}
+Share = float | Mapping[str, float]
+_COUNTRIES = {"UK": 0.65, "Australia": 0.2, "New Zealand": 0.15}
+_ASSUMED_SHARES: dict[str, Share] = {"treatment": 0.5, "age_over_50": 0.9, "bmi_high": 0.5, "sex": 0.33}
+_ASSUMED_SHARES["country"] = _COUNTRIES
 _TABLE_2 = {
     ("death", "mu"): {"Intercept": -4.595},
     ("extension", "mu"): {
@@ -73,17 +70,17 @@ class Notacs:
     (91,)
     """
 
-    def __init__(self, *, shares: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, *, shares: Mapping[str, Share] | None = None) -> None:
         if not isinstance(shares, Mapping | None):
             raise InputError(f"shares is {shares!r}. Give them by covariate, as in {{'sex': 0.5}}.")
         given = {_known(name): _checked_share(name, share) for name, share in (shares or {}).items()}
-        self._shares: dict[str, Any] = _ASSUMED_SHARES | given
+        self._shares = _ASSUMED_SHARES | given
 
     def __repr__(self) -> str:
         return f"Notacs(shares={self._shares})"
 
     @property
-    def shares(self) -> dict[str, Any]:
+    def shares(self) -> dict[str, Share]:
         return copy.deepcopy(self._shares)
 
     @property
@@ -92,12 +89,12 @@ class Notacs:
         rows = [(*key, term, value) for key, terms in _TABLE_2.items() for term, value in terms.items()]
         return pd.DataFrame(rows, columns=["part", "parameter", "term", "estimate"])
 
-    def model(self, **fixed: Any) -> Mixture:
+    def model(self, **fixed: object) -> Mixture:
         """The patients with the `fixed` covariates, such as `treatment=0`, averaged over the others."""
         patterns, weights = self._patterns(fixed)
         return Mixture(components=_components(patterns), weights=weights)
 
-    def simulate(self, n: int, *, seed: int = 0, **fixed: Any) -> pd.DataFrame:
+    def simulate(self, n: int, *, seed: int = 0, **fixed: object) -> pd.DataFrame:
         """`n` simulated patients, laid out as a pilot. Each one's covariates are drawn from the shares."""
         n, seed = whole_number("n", n, 1, MAX_ROWS), checked_seed(seed)
         patterns, weights = self._patterns(fixed)
@@ -109,10 +106,10 @@ class Notacs:
         names = ("died", "initial_stay", "care_days")
         return cohort.assign(**{name: np.asarray(getattr(outcomes, name), np.int64) for name in names})
 
-    def _patterns(self, fixed: Mapping[str, Any]) -> tuple[pd.DataFrame, np.ndarray]:
+    def _patterns(self, fixed: Mapping[str, object]) -> tuple[pd.DataFrame, np.ndarray]:
         """Every combination of covariates that occurs, and its share of the patients."""
-        levels: dict[str, Any] = {
-            name: share if name == "country" else {0: 1 - share, 1: share}
+        levels: dict[str, Mapping[Any, float]] = {
+            name: share if isinstance(share, Mapping) else {0: 1 - share, 1: share}
             for name, share in self._shares.items()
         }
         for name, value in fixed.items():
@@ -136,22 +133,21 @@ def _known(name: str) -> str:
     return name
 
 
-def _probability(name: str, share: Any) -> float:
+def _probability(name: str, share: object) -> float:
     if not isinstance(share, Real):
         raise InputError(f"The share of {name} is {share!r}. Give one number from 0 to 1.")
     return LOGIT.checked(f"The share of {name}", float(share))
 
 
-def _checked_share(name: str, share: Any) -> Any:
+def _checked_share(name: str, share: object) -> Share:
     if name != "country":
         return _probability(name, share)
-    countries: Any = _ASSUMED_SHARES["country"]
     if not isinstance(share, Mapping):
-        raise InputError(f"The share of country is {share!r}. Give one for each, as in {countries}.")
+        raise InputError(f"The share of country is {share!r}. Give one for each, as in {_COUNTRIES}.")
     for country in share:
-        if country not in countries:
-            raise InputError(f"The NOTACS model has no country {country!r}. {suggest(country, countries)}")
-    shares = {country: _probability(country, share.get(country, 0)) for country in countries}
+        if country not in _COUNTRIES:
+            raise InputError(f"The NOTACS model has no country {country!r}. {suggest(country, _COUNTRIES)}")
+    shares = {country: _probability(country, share.get(country, 0)) for country in _COUNTRIES}
     if abs(sum(shares.values()) - 1) > 1e-6:
         raise InputError(f"The countries' shares add up to {sum(shares.values()):g}. Make them add up to 1.")
     return shares
@@ -159,7 +155,7 @@ def _checked_share(name: str, share: Any) -> Any:
 
 def _components(patterns: pd.DataFrame) -> DivideAndConquer:
     """One model for each row of `patterns`."""
-    columns = {name: patterns[name].to_numpy() for name in patterns}
+    columns = {str(name): patterns[name].to_numpy() for name in patterns}
     columns |= {
         "treatment:bmi_high": columns["treatment"] * columns["bmi_high"],
         _AUSTRALIA: columns["country"] == "Australia",
@@ -169,8 +165,8 @@ def _components(patterns: pd.DataFrame) -> DivideAndConquer:
     care_columns = {name: column[:, None] for name, column in columns.items()}
     care_columns |= {"extension": np.arange(_WINDOW - _MIN_STAY + 1), "extended": np.arange(2)}
 
-    def predictors(part: str, values: dict[str, Any]) -> dict[str, Any]:
-        values = values | {"Intercept": 1}
+    def predictors(part: str, values: dict[str, np.ndarray]) -> dict[str, np.ndarray | int]:
+        values = values | {"Intercept": np.array(1)}
         return {
             parameter: sum(estimate * values[term] for term, estimate in terms.items())
             for (name, parameter), terms in _TABLE_2.items()

@@ -1,7 +1,5 @@
 """The check of a pilot's components against the endpoint, which every fit and analysis starts with."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -73,7 +71,7 @@ def followed_up(frame: pd.DataFrame, findings: Findings) -> np.ndarray:
     return ~early
 
 
-def _check_columns(frame: Any) -> None:
+def _check_columns(frame: object) -> None:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"The pilot is a {type(frame).__name__}. Give a DataFrame, as read_pilot returns.")
     if len(frame) > MAX_ROWS:
@@ -167,6 +165,6 @@ def _censored(
             "as within it. Such a patient scores 0 either way."
         )
     stay = stay.where(stay.notna(), shortest).clip(upper=window)
-    care = np.minimum(days.get("care_days", 0 * stay).fillna(0), window - stay)
+    care = days.get("care_days", 0 * stay).fillna(0).clip(upper=(window - stay).to_numpy())
     censored = {"initial_stay": stay, "care_days": care, "dah": (window - stay - care) * alive}
     return {name: values for name, values in censored.items() if name in days or name == "dah"}

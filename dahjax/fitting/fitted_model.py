@@ -1,15 +1,15 @@
 """A fitted model, and all that can be asked of it."""
 
 import os
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from dahjax.data.findings import counted
 from dahjax.errors import FitError, InputError
-from dahjax.fitting.coefficient_tables import Summary, coefficient_blocks, part_table
+from dahjax.fitting.coefficient_tables import Block, Summary, coefficient_blocks, part_table
+from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_fit import PartFit, checked_penalty, coefficient_table
 from dahjax.fitting.parts.part_outcome import LINK_COLUMNS, OUTCOME_COLUMNS
 from dahjax.fitting.prediction.patient_models import Assembly, patterns
@@ -44,6 +44,7 @@ class Fit(Printable):
     _patients: pd.DataFrame
     _columns: tuple[str, ...]
     selection: pd.DataFrame | None = None
+    _source: Cohort | None = field(default=None, kw_only=True)
 
     @property
     def window(self) -> int:
@@ -63,10 +64,8 @@ class Fit(Printable):
 
     @property
     def log_likelihood(self) -> float:
-        clustering = self._assembly.clustering
-        return sum(part.log_likelihood for part in self.parts.values()) + (
-            clustering.gain if clustering else 0
-        )
+        shared = self._assembly.clustering.gain if self._assembly.clustering else 0
+        return sum(part.log_likelihood for part in self.parts.values()) + shared
 
     @property
     def n_parameters(self) -> int:
@@ -76,7 +75,7 @@ class Fit(Printable):
     @property
     def has_outcomes(self) -> bool:
         """False for a loaded fit, which cannot be checked against its pilot or resampled."""
-        return "dah" in self._patients
+        return self._source is not None
 
     def gaic(self, penalty: float = 2) -> float:
         """−2·log-likelihood + `penalty`·parameters. A penalty of 2 gives the AIC, and log(n) the BIC."""
@@ -102,7 +101,7 @@ class Fit(Printable):
         level = number_between("level", level, 0, 1)
         return Summary(self._coefficients(level), level, self._blocks(level))
 
-    def model(self, /, **fixed: Any) -> Model:
+    def model(self, /, **fixed: object) -> Model:
         """The model of a patient drawn at random from the pilot.
 
         It averages over random effects, unless `fixed` names one of the pilot's clusters.
@@ -110,7 +109,7 @@ class Fit(Printable):
         table = with_fixed(self._patients, fixed, self._columns)
         return average_model(self._usable(), self._usable().within_clusters(table, fixed))
 
-    def strata(self, by: str, /, **fixed: Any) -> Strata:
+    def strata(self, by: str, /, **fixed: object) -> Strata:
         """A model for each value of the column `by`, with its share of the pilot's patients."""
         require_covariate(by, self._columns)
         table = with_fixed(self._patients, fixed, self._columns)
@@ -120,7 +119,7 @@ class Fit(Printable):
         return Strata(models, shares=[len(rows) for rows in members.values()])
 
     def predict(
-        self, patients: pd.DataFrame | None = None, /, *, kind: str = "summary", **fixed: Any
+        self, patients: pd.DataFrame | None = None, /, *, kind: str = "summary", **fixed: object
     ) -> pd.DataFrame:
         """A row for each of `patients`, by default the pilot's.
 
@@ -131,7 +130,7 @@ class Fit(Printable):
             self._usable(), self._table(self._patients if patients is None else patients, fixed), kind
         )
 
-    def simulate(self, patients: int | pd.DataFrame, /, *, seed: int = 0, **fixed: Any) -> pd.DataFrame:
+    def simulate(self, patients: int | pd.DataFrame, /, *, seed: int = 0, **fixed: object) -> pd.DataFrame:
         """Simulated outcomes for a table of patients, or for a number drawn from the pilot's covariates.
 
         Random effects are drawn afresh, once a cluster, unless `fixed` names one of the pilot's clusters.
@@ -153,7 +152,7 @@ class Fit(Printable):
         return cohort
 
     def treatment_effect(
-        self, arm: str, /, *, control: Any = None, treated: Any = None, level: float = 0.95
+        self, arm: str, /, *, control: object = None, treated: object = None, level: float = 0.95
     ) -> TreatmentEffect:
         """Mean and median DAH with all the pilot's patients `treated`, against all of them as `control`.
 
@@ -163,10 +162,8 @@ class Fit(Printable):
         require_covariate(arm, self._columns)
         level = number_between("level", level, 0, 1)
         effect = treatment_effect(self._usable(), self._patients, arm, control, treated, level)
-        selected = ("The intervals take no account of the selection of terms.",) * (
-            self.selection is not None
-        )
-        return replace(effect, warnings=effect.warnings + selected)
+        selected = "The intervals take no account of the selection of terms."
+        return effect if self.selection is None else replace(effect, warnings=(*effect.warnings, selected))
 
     def to_json(self) -> str:
         """The text that `save` writes."""
@@ -180,7 +177,13 @@ class Fit(Printable):
             raise InputError(f"The path is {path!r}. Give the name of a file, such as 'fit.json'.")
         write_atomically(path, self.to_json())
 
-    def _table(self, patients: Any, fixed: dict[str, Any]) -> pd.DataFrame:
+    @property
+    def _cohort(self) -> Cohort:
+        if self._source is None:
+            raise InputError("A loaded fit holds no outcomes. Fit the pilot again to check or resample it.")
+        return self._source
+
+    def _table(self, patients: object, fixed: dict[str, object]) -> pd.DataFrame:
         table = with_fixed(checked_patients(patients, ()), fixed, self._columns)
         return checked_patients(table, self._assembly.covariates)
 
@@ -188,7 +191,7 @@ class Fit(Printable):
         tables = [coefficient_table(part, level) for part in self.parts.values()]
         return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)
 
-    def _blocks(self, level: float | None = None) -> list[Any]:
+    def _blocks(self, level: float | None = None) -> list[Block]:
         stay = f"by {self.min_stay}" if isinstance(self.min_stay, str) else counted(self.min_stay, "day")
         return [
             f"Fit of {self.name} to {counted(len(self._patients), 'patient')}: "
@@ -210,3 +213,9 @@ class Fit(Printable):
                     "Try fewer terms or a simpler family."
                 )
         return self._assembly
+
+
+def checked_fit(fit: object) -> Fit:
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit is a {type(fit).__name__}. Give the result of fit, select or fit_comparator.")
+    return fit

@@ -1,1 +1,1 @@
-"""How sure is a fit? Bootstrap refits, tests between fits, and fitted values for the checks."""
+"""How sure is a fit? Bootstrap refits, and tests between fits."""

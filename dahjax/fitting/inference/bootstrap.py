@@ -1,35 +1,33 @@
 """Refits of resampled pilots, on the program that the fit itself compiled."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
-from dahjax.fitting.fit import Cohort, in_threads
 from dahjax.fitting.fitted_model import Fit
-from dahjax.fitting.inference.fitted_values import fitted_pilot
 from dahjax.fitting.optimiser.newton import CONVERGED
 from dahjax.fitting.optimiser.scaled_regression import Problem, distinct_rows
 from dahjax.fitting.parts.part_fit import PartFit, pose
-from dahjax.fitting.parts.part_outcome import Outcome
 from dahjax.fitting.prediction.patient_models import patterns
 from dahjax.fitting.prediction.population import strata_of, with_fixed
 from dahjax.fitting.random_effects.cluster_bootstrap import ClusterRefitter, for_resampling, require_room
 from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
 from dahjax.models.base import Model
+from dahjax.runtime.threads import in_threads
 
 _COUNTS_AT_ONCE = 2**21
 _REPLICATES_AT_ONCE = 250
 
-Tally = Callable[[np.ndarray, int], np.ndarray]
-"""From a code for each patient and the number of codes, to how often each resample holds each code."""
-
 
 def refit_bootstrap(
-    fit: Fit, *, replicates: int, seed: int = 0, fixed: Mapping[str, Any] | None = None, by: str | None = None
+    fit: Fit,
+    *,
+    replicates: int,
+    seed: int = 0,
+    fixed: Mapping[str, object] | None = None,
+    by: str | None = None,
 ) -> tuple[Model, np.ndarray]:
     """`fit.model(**fixed)`, or `fit.strata(by, **fixed)`, for resamples of the pilot, and which converged.
 
@@ -37,13 +35,13 @@ def refit_bootstrap(
     are resampled.
     """
     replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
-    seed, pilot, assembly, fixed = checked_seed(seed), fitted_pilot(fit), fit._usable(), fixed or {}
+    seed, pilot, assembly, fixed = checked_seed(seed), fit._cohort.pilot, fit._usable(), fixed or {}
     clusters = None
     if assembly.clustering:
         clustering = for_resampling(assembly.clustering, [by, *fixed])
         assembly = replace(assembly, clustering=clustering)
         fit = replace(fit, _assembly=assembly)
-        clusters = ClusterRefitter(clustering, fit.parts, Cohort(pilot, fit.window, fit.min_stay).outcome)
+        clusters = ClusterRefitter(clustering, fit.parts, fit._cohort)
     template = fit.model(**fixed) if by is None else fit.strata(by, **fixed)
     columns = list(dict.fromkeys(assembly.covariates + ([] if by is None else [by])))
     distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed, fit._columns), columns)
@@ -57,12 +55,11 @@ def refit_bootstrap(
         random = np.random.default_rng([seed, first])
         units = len(clusters.clustering.labels) if clusters else len(pilot)
         drawn = random.integers(units, size=(min(step, replicates - first), units))
-        refits, tally = {}, partial(_tally, drawn)
+        times, refits = _tally(np.ones(drawn.shape), drawn, units), {}
         if clusters:
-            times = tally(np.arange(units), units)
-            refits, tally = clusters.refit(times), partial(clusters.tally, times)
-        refits |= {name: refitter.refit(tally, len(drawn)) for name, refitter in refitters.items()}
-        return refits, tally(pattern_of_patient, len(distinct))
+            refits, times = clusters.refit(times), times[:, clusters.cluster]
+        refits |= {name: refitter.refit(times) for name, refitter in refitters.items()}
+        return refits, _tally(times, pattern_of_patient, len(distinct))
 
     chunks = in_threads(refit, range(0, replicates, step))
     refits, counts = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
@@ -83,16 +80,13 @@ def refit_bootstrap(
     stacked = [
         np.broadcast_to(leaf, (replicates, *np.shape(one))) for leaf, one in zip(leaves, single, strict=True)
     ]
-    return jax.tree.unflatten(structure, stacked), np.all(
-        [converged for _, converged in refits.values()], axis=0
-    )
+    return jax.tree.unflatten(structure, stacked), np.all([each for _, each in refits.values()], axis=0)
 
 
-def _tally(drawn: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
-    """How often each of `0..size − 1` occurs among the `codes` at each row of positions `drawn`."""
-    codes = codes[drawn]
-    flat = codes + size * np.arange(len(codes))[:, None]
-    return np.bincount(flat.ravel(), minlength=size * len(codes)).reshape(len(codes), size).astype(float)
+def _tally(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
+    """For each row of `weights`, their sum over each of the `codes` in `0..size − 1`."""
+    flat = codes + size * np.arange(len(weights))[:, None]
+    return np.bincount(flat.ravel(), weights.ravel(), size * len(weights)).reshape(len(weights), size)
 
 
 class _Refitter:
@@ -102,7 +96,7 @@ class _Refitter:
         self.problem: Problem | None = None
         if not part._designs:
             return
-        outcome = Outcome.of(part.name, fit._patients, fit.window, fit.min_stay)
+        outcome = fit._cohort.outcome(part.name)
         self.problem = pose(outcome, part._response, part._designs)
         # Patients whom this part does not see are counted in one more row, which is then dropped.
         self.row_of_patient = np.full(len(fit._patients), len(self.problem.y))
@@ -111,11 +105,11 @@ class _Refitter:
         etas = part._etas([outcome.matrix(design)[one_each] for design in part._designs.values()])
         self.starts = [self.problem.start_near(list(etas.values())), *self.problem.default_starts()]
 
-    def refit(self, tally: Tally, resamples: int) -> tuple[np.ndarray, np.ndarray]:
-        """The estimates for each resample, and whether they converged."""
+    def refit(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimates for each row of the `times` that each patient is drawn, and which converged."""
         if self.problem is None:
-            return np.empty((resamples, 0)), np.ones(resamples, bool)
-        weights = tally(self.row_of_patient, len(self.problem.y) + 1)
+            return np.empty((len(times), 0)), np.ones(len(times), bool)
+        weights = _tally(times, self.row_of_patient, len(self.problem.y) + 1)
         first, inverse = distinct_rows(weights)
         weights = weights[first, :-1]
         points, failed = np.zeros((len(first), len(self.problem.owner))), np.ones(len(first), bool)

@@ -1,21 +1,20 @@
 """The likelihood-ratio test of one fit against a larger one."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from dahjax.distributions.binomials import BetaBinomial, Binomial
 from dahjax.distributions.counts import NegativeBinomial, Poisson, PoissonInverseGaussian
 from dahjax.distributions.zeros import ZeroInflated
 from dahjax.errors import FitError, InputError
+from dahjax.fitting.coefficient_tables import Block
 from dahjax.fitting.fitted_model import Fit
-from dahjax.fitting.inference.fitted_values import fitted_pilot
 from dahjax.fitting.optimiser.family_likelihoods import Days
 from dahjax.fitting.optimiser.scaled_regression import orthonormalising
 from dahjax.fitting.parts.part_fit import PartFit
-from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS, Outcome
 from dahjax.formulas.matrices import Design
 from dahjax.runtime.printing import Printable
 
@@ -29,7 +28,7 @@ class LikelihoodRatioTest(Printable):
     p_value: float
     warnings: tuple[str, ...]
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[Block]:
         return [
             f"Likelihood ratio {self.statistic:.3f} on {self.df} df, p = {self.p_value:.3g}",
             *self.warnings,
@@ -80,10 +79,9 @@ def _require_same_data(small: Fit, large: Fit) -> None:
         if not isinstance(fit, Fit):
             raise InputError(f"A {type(fit).__name__} cannot be tested. Give two results of fit.")
         fit._usable()
-    first, second = fitted_pilot(small), fitted_pilot(large)
-    columns = [*OUTCOME_COLUMNS, *[small.min_stay] * isinstance(small.min_stay, str)]
+    columns = [small.min_stay] if isinstance(small.min_stay, str) else []
     columns += [small._assembly.clustering.group] if small._assembly.clustering else []
-    same_outcomes = all(np.array_equal(first.get(name), second.get(name)) for name in columns)
+    same_outcomes = small._cohort.has_patients_of(large._cohort, columns)
     if (small.window, small.min_stay) != (large.window, large.min_stay) or not same_outcomes:
         raise InputError("The fits differ in their patients, window or min_stay. Give both the same.")
     if list(small.parts) != list(large.parts):
@@ -93,7 +91,7 @@ def _require_same_data(small: Fit, large: Fit) -> None:
 def _edges(small: Fit, large: Fit, name: str) -> int:
     """How many of a part's parameters the smaller fit holds on a boundary. It must be nested."""
     inner, outer = small.parts[name], large.parts[name]
-    tables = [Outcome.of(name, fitted_pilot(fit), fit.window, fit.min_stay).table for fit in (small, large)]
+    tables = [fit._cohort.outcome(name).table for fit in (small, large)]
     if not _family_within(inner, outer) or not all(
         _design_within(design, outer._designs[parameter], *tables)
         for parameter, design in inner._designs.items()
@@ -121,7 +119,9 @@ def _random_terms(design: Design) -> int:
     return len(random.terms) + random.intercept if random else 0
 
 
-def _design_within(inner: Design, outer: Design, inner_table: Any, outer_table: Any) -> bool:
+def _design_within(
+    inner: Design, outer: Design, inner_table: pd.DataFrame, outer_table: pd.DataFrame
+) -> bool:
     if few := inner.formula.random:
         many = outer.formula.random
         if not many or inner.formula.group != outer.formula.group:

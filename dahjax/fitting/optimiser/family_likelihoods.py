@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,39 +17,14 @@ from dahjax.distributions.families import Family
 from dahjax.distributions.links import LOGIT
 from dahjax.distributions.zeros import Hurdle, ZeroInflated
 from dahjax.fitting.optimiser.compiled_newton import Kernel
-
-ETA_BOUND = 30.0
-"""Linear predictors are cut here, where a probability is 1 in all but its last three digits."""
+from dahjax.fitting.optimiser.newton import ETA_BOUND
+from dahjax.fitting.optimiser.protocol_likelihood import ProtocolStay
 
 _WRAPPERS = (None, ZeroInflated, Hurdle)
 _SLOTS = {"mu": 0, "p_death": 0, "sigma": 1, "p_zero": 2}
 # These are their wider family with no dispersion, to the last digit, and so need no program of their own.
 _WIDER: dict[type[Distribution], type[Distribution]] = {Poisson: NegativeBinomial, Binomial: BetaBinomial}
 _NO_DISPERSION = 1e-30
-
-
-class Response(Protocol):
-    """`parameters[i]` is linear predictor number `slots[i]` of the `predictors` that `kernel` takes."""
-
-    @property
-    def code(self) -> str: ...
-    @property
-    def parameters(self) -> tuple[str, ...]: ...
-    @property
-    def slots(self) -> tuple[int, ...]: ...
-    @property
-    def predictors(self) -> int: ...
-    @property
-    def kernel(self) -> Kernel: ...
-    @property
-    def variant(self) -> np.ndarray: ...
-    @property
-    def concave(self) -> bool: ...
-
-    def link(self, parameter: str) -> str: ...
-    def starts(self, y: np.ndarray, limit: np.ndarray, weights: np.ndarray) -> list[list[float]]: ...
-    def natural(self, etas: Mapping[str, Any]) -> dict[str, Any]: ...
-    def build(self, etas: Mapping[str, Any]) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -125,12 +100,16 @@ class Days:
         ]
         return [[start[slot] for slot in self.slots] for start in starts[: 1 if self.concave else None]]
 
-    def natural(self, etas: Mapping[str, Any]) -> dict[str, Any]:
+    def natural(self, etas: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Each parameter on its own scale."""
         links = zip(self.parameters, self.family.links.values(), strict=True)
         return {name: link.inverse(np.clip(etas[name], -ETA_BOUND, ETA_BOUND)) for name, link in links}
 
-    def build(self, etas: Mapping[str, Any]) -> Any:
+    def build(self, etas: Mapping[str, np.ndarray]) -> Any:
         """The distribution, or for death its probability."""
         values = {name: value if value.ndim else float(value) for name, value in self.natural(etas).items()}
         return values["p_death"] if self.is_death else self.family.build(**values)
+
+
+Response = Days | ProtocolStay
+"""`parameters[i]` is linear predictor number `slots[i]` of the `predictors` that `kernel` takes."""

@@ -1,7 +1,7 @@
 """A trust-region Newton method as an optax transformation, and the loop that runs it to a verdict."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from dahjax.distributions.links import namespace
 
 STATUSES = ("converged", "iteration limit", "stalled", "not finite")
 CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE = range(4)
+
+ETA_BOUND = 30.0
+"""Linear predictors are cut here, where a probability is 1 in all but its last three digits."""
 
 MAX_ITERATIONS = 300
 _DECREMENT_TOLERANCE = 1e-8
@@ -49,7 +52,7 @@ def trust_region_newton() -> optax.GradientTransformationExtraArgs:
         return NewtonState(params, zero + jnp.inf, params * 0, square, zero + 1, zero, zero, zero > 0)
 
     def update(
-        gradient: Array, state: NewtonState, params: Array, *, value: Array, hessian: Array, **_: Any
+        gradient: Array, state: NewtonState, params: Array, *, value: Array, hessian: Array, **_: object
     ) -> tuple[Array, NewtonState]:
         gain = state.value - value
         noise = _ROUNDING * jnp.abs(value)
@@ -87,15 +90,15 @@ class Minimum(NamedTuple):
     iterations: Array
 
 
-def unfinished(state: NewtonState, iterations: Any, limit: int = MAX_ITERATIONS) -> Array:
+def unfinished(state: NewtonState, iterations: Array | int, limit: int = MAX_ITERATIONS) -> Array:
     return ~state.at_minimum & (state.radius > _SMALLEST_RADIUS) & (iterations < limit)
 
 
-def verdict(state: NewtonState, iterations: Any, limit: int = MAX_ITERATIONS) -> Minimum:
+def verdict(state: NewtonState, iterations: Array | int, limit: int = MAX_ITERATIONS) -> Minimum:
     xp = namespace(state.value)
     status = xp.where(iterations < limit, STALLED, ITERATION_LIMIT)
     status = xp.where(xp.isfinite(state.value), xp.where(state.at_minimum, CONVERGED, status), NOT_FINITE)
-    return Minimum(state.point, state.value, state.hessian, status, iterations)
+    return Minimum(state.point, state.value, state.hessian, status, xp.asarray(iterations))
 
 
 def minimise(derivatives: Callable[[Array], tuple[Array, Array, Array]], start: Array) -> Minimum:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +9,12 @@ from jax import Array
 
 from dahjax.distributions.categorical import Categorical
 from dahjax.distributions.links import LOGIT, namespace
-from dahjax.fitting.optimiser.family_likelihoods import ETA_BOUND
+from dahjax.fitting.optimiser.newton import ETA_BOUND
 
 PROTOCOL_FAMILIES = ("multinomial", "ordinal")
 
 
-def _probabilities(code: str, etas: Any) -> Any:
+def _probabilities(code: str, etas: Array | np.ndarray) -> Array:
     """The chance of each category, on the first axis, from one predictor fewer."""
     xp = namespace(etas)
     etas = xp.clip(etas, -ETA_BOUND, ETA_BOUND)
@@ -77,18 +76,18 @@ class ProtocolStay:
     def starts(self, y: np.ndarray, limit: np.ndarray, weights: np.ndarray) -> list[list[float]]:
         return [[0.0] * self.predictors]
 
-    def natural(self, etas: Mapping[str, Any]) -> dict[str, Any]:
+    def natural(self, etas: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The chance of each day."""
         return {f"p_day_{day}": self.build(etas).probabilities[..., day] for day in self.days}
 
-    def build(self, etas: Mapping[str, Any]) -> Categorical:
+    def build(self, etas: Mapping[str, np.ndarray]) -> Categorical:
         if not self.parameters:
             return Categorical(np.eye(self.days[0] + 1)[-1])
         chances = _probabilities(
-            self.code, np.stack(np.broadcast_arrays(*map(etas.__getitem__, self.parameters)))
+            self.code, np.stack(np.broadcast_arrays(*[etas[p] for p in self.parameters]))
         )
         table = np.zeros((*chances.shape[1:], self.days[-1] + 1))
-        table[..., list(self.days)] = np.moveaxis(chances, 0, -1)
+        table[..., list(self.days)] = np.moveaxis(np.asarray(chances), 0, -1)
         return Categorical(table)
 
 

@@ -1,7 +1,7 @@
 """One part's regression as the optimiser wants it: rows merged, columns orthonormal, shapes padded."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,20 +82,14 @@ class Problem:
         y[:rows], limit[:rows] = self.y, self.limit
         owner = np.zeros((self.response.predictors, width))
         owner[np.array(self.response.slots)[self.owner], np.arange(used)] = 1
-        return Regression(
-            basis.reshape(blocks, block, width),
-            y.reshape(blocks, block),
-            limit.reshape(blocks, block),
-            owner,
-            np.int32(-(-rows // block)),
-            self.response.variant,
-        )
+        rowwise = (each.reshape(blocks, block, *each.shape[1:]) for each in (basis, y, limit))
+        return Regression._make([*rowwise, owner, np.int32(-(-rows // block)), self.response.variant])
 
     def etas(self, point: np.ndarray) -> list[np.ndarray]:
         """Each parameter's linear predictor, for each merged row."""
         return [basis @ point[self.owner == k] for k, basis in enumerate(self.bases)]
 
-    def start_near(self, etas: Sequence[Any]) -> np.ndarray:
+    def start_near(self, etas: Sequence[np.ndarray | float]) -> np.ndarray:
         """The point whose linear predictors are nearest to `etas`, pulled in from any boundary.
 
         The likelihood is flat out there, so a start on a boundary could never learn that it should leave.
@@ -113,7 +107,7 @@ class Problem:
         weights = np.broadcast_to(self.weights if weights is None else weights, (len(starts), len(self.y)))
         chunks = [slice(first, first + BATCH) for first in range(0, len(starts), BATCH)]
         results = [run(self.response.kernel, self._data, weights[chunk], starts[chunk]) for chunk in chunks]
-        return Minimum(*map(np.concatenate, zip(*results, strict=True)))  # type: ignore[arg-type]
+        return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
 
     def solutions(self, starts: np.ndarray) -> list[Solution]:
         point, value, hessian, status, _ = map(np.asarray, self.minimise(starts))

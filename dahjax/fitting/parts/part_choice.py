@@ -4,9 +4,8 @@ from dataclasses import KW_ONLY, dataclass
 
 from dahjax.distributions.families import FAMILIES, family
 from dahjax.errors import InputError, suggest
-from dahjax.fitting.optimiser.family_likelihoods import Days, Response
-from dahjax.fitting.optimiser.protocol_likelihood import PROTOCOL_FAMILIES, ProtocolStay
-from dahjax.fitting.parts.part_outcome import Outcome
+from dahjax.fitting.optimiser.family_likelihoods import Response
+from dahjax.fitting.optimiser.protocol_likelihood import PROTOCOL_FAMILIES
 from dahjax.formulas.terms import Formula, parse_formula
 
 DIVIDE_AND_CONQUER = "divide_and_conquer"
@@ -72,12 +71,6 @@ def comparator_part(model: object) -> tuple[str, str]:
     if model not in COMPARATORS:
         raise InputError(f"There is no comparator {model!r}. {suggest(model, COMPARATORS)}")
     return COMPARATOR_PARTS[str(model)]
-
-
-def response_of(outcome: Outcome, code: str, longest_min_stay: int) -> Response:
-    if outcome.part == "protocol":
-        return ProtocolStay.of(code, outcome.y, outcome.limit, longest_min_stay)
-    return Days(family(code), is_death=outcome.part == "death")
 
 
 def formulas_of(part: Part, response: Response) -> dict[str, Formula]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,6 +56,11 @@ class PartFit:
         """−2·log-likelihood + `penalty`·coefficients. A penalty of 2 gives the AIC, and log(n) the BIC."""
         return -2 * self.log_likelihood + checked_penalty(penalty) * self.n_parameters
 
+    @property
+    def _columns(self) -> list[str]:
+        """The columns that its formulas read, in the order of first use."""
+        return [name for design in self._designs.values() for name in design.formula.columns]
+
     def _etas(self, matrices: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         """The linear predictors, from a design matrix for each parameter."""
         return predictors(dict(zip(self._designs, matrices, strict=True)), self._estimates)
@@ -68,7 +72,7 @@ class PartFit:
         )
 
 
-def checked_penalty(penalty: Any) -> float:
+def checked_penalty(penalty: object) -> float:
     is_zero = isinstance(penalty, int | float) and penalty == 0
     return 0.0 if is_zero else number_between("penalty", penalty, 0, np.inf)
 
@@ -94,7 +98,7 @@ def coefficient_table(part: PartFit, level: float) -> pd.DataFrame:
     error = np.where((notes == "") & part.converged, np.sqrt(np.diag(part._covariance)), np.nan)
     margin = ndtri((1 + level) / 2) * error
     labels = labels_of(part)
-    columns: dict[str, Any] = {
+    columns = {
         "part": [part.name] * len(labels),
         "parameter": [parameter for parameter, _ in labels],
         "term": [term for _, term in labels],

@@ -29,6 +29,13 @@ def patterns(table: pd.DataFrame, columns: list[str]) -> tuple[pd.DataFrame, np.
     return table[columns].iloc[first], inverse
 
 
+def with_values(table: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+    table = table.copy(deep=False)
+    for name, value in values.items():
+        table[name] = value
+    return table
+
+
 @dataclass(frozen=True)
 class Assembly:
     """The fitted parts within their window."""
@@ -38,14 +45,13 @@ class Assembly:
     parts: Mapping[str, PartFit]
     clustering: Clustering | None = None
     # Covariates that a part sees in place of the patients' own, to treat one part at a time.
-    fixed_by_part: Mapping[str, Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
+    fixed_by_part: Mapping[str, Mapping[str, object]] = field(default_factory=dict, kw_only=True)
 
     @property
     def covariates(self) -> list[str]:
         """The columns that describe a patient, in the order of first use."""
-        designs = [design for part in self.parts.values() for design in part._designs.values()]
-        names = [name for design in designs for name in design.formula.columns if name not in LINK_COLUMNS]
-        return list(dict.fromkeys(names + [self.min_stay] * isinstance(self.min_stay, str)))  # type: ignore[list-item]
+        names = [name for part in self.parts.values() for name in part._columns if name not in LINK_COLUMNS]
+        return list(dict.fromkeys([*names, self.min_stay] if isinstance(self.min_stay, str) else names))
 
     @property
     def recorded(self) -> list[str]:
@@ -57,7 +63,7 @@ class Assembly:
         effects = self.clustering.columns if self.clustering else []
         return self.covariates + [name for name in effects if name in table]
 
-    def within_clusters(self, table: pd.DataFrame, named: Container[Any]) -> pd.DataFrame:
+    def within_clusters(self, table: pd.DataFrame, named: Container[str]) -> pd.DataFrame:
         """`table` with its own clusters' fitted effects, if the grouping column is among those `named`."""
         return (
             self.clustering.at_modes(table) if self.clustering and self.clustering.group in named else table
@@ -72,8 +78,7 @@ class Assembly:
     @property
     def extensions(self) -> np.ndarray | None:
         """The extensions after which care may differ, or None if it does not depend on the stay."""
-        designs = self.parts["care"]._designs.values() if "care" in self.parts else ()
-        columns = {name for design in designs for name in design.formula.columns}
+        columns = self.parts["care"]._columns if "care" in self.parts else []
         if "extension" in columns:
             return np.arange(self.window + 1 - (0 if isinstance(self.min_stay, str) else self.min_stay))
         return np.arange(2) if "extended" in columns else None
@@ -84,9 +89,7 @@ class Assembly:
         # The protocol stay's predictors are combined into one table, so they need one shape.
         peers = self.parts[part]._designs.values() if part == "protocol" else [design]
         varies |= any(peer.formula.random or set(peer.formula.columns) - set(LINK_COLUMNS) for peer in peers)
-        table = (table if varies else table.iloc[:1]).copy(deep=False)
-        for name, value in self.fixed_by_part.get(part, {}).items():
-            table[name] = value
+        table = with_values(table if varies else table.iloc[:1], self.fixed_by_part.get(part, {}))
         extensions = self.extensions if part == "care" else None
         if extensions is None:
             matrix = design.matrix(table)
@@ -114,7 +117,7 @@ class Assembly:
     def model(self, table: pd.DataFrame, etas: Etas | None = None) -> PartsModel:
         """The model whose batch is the rows of `table`. Parameters that all share have no batch axis."""
         etas = self.etas(table) if etas is None else etas
-        pieces: dict[str, Any] = {name: part._response.build(etas[name]) for name, part in self.parts.items()}
+        pieces = {name: part._response.build(etas[name]) for name, part in self.parts.items()}
         if self.extensions is not None:
             pieces["care"] = ByExtension(pieces["care"])
         if "death" in pieces:

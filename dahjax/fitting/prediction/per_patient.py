@@ -1,7 +1,5 @@
 """What a fit predicts for each patient in a table, and patients simulated from it."""
 
-from typing import Any
-
 import jax
 import numpy as np
 import pandas as pd
@@ -60,7 +58,7 @@ def _extensions(assembly: Assembly, table: pd.DataFrame) -> np.ndarray:
 
 
 @jax.jit
-def _draw(model: Model, seed: Any, chunk: Any) -> Patients:
+def _draw(model: Model, seed: np.int64, chunk: np.int64) -> Patients:
     return model.sample(jax.random.fold_in(jax.random.key(seed), chunk), _DRAWN_AT_ONCE)
 
 

@@ -1,7 +1,6 @@
 """The patients whom a fitted model averages over, and their exact pmfs."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.parts.part_outcome import LINK_COLUMNS, OUTCOME_COLUMNS
-from dahjax.fitting.prediction.patient_models import Assembly, patterns
+from dahjax.fitting.prediction.patient_models import Assembly, patterns, with_values
 from dahjax.formulas.matrices import label_of, ranked_labels, require_columns
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
@@ -19,15 +18,13 @@ _PATIENTS_AT_ONCE = 4096
 _MAX_STRATA = 500
 
 
-def with_fixed(table: pd.DataFrame, fixed: Mapping[str, Any], known: Sequence[str]) -> pd.DataFrame:
+def with_fixed(table: pd.DataFrame, fixed: Mapping[str, object], known: Sequence[str]) -> pd.DataFrame:
     """`table` with each of the `fixed` covariates, which must be `known`, the same for everyone."""
-    table = table.copy(deep=False)
     for name, value in fixed.items():
         require_covariate(name, known)
-        if not pd.api.types.is_scalar(value) or pd.isna(value):
+        if not pd.api.types.is_scalar(value) or pd.isna([value])[0]:
             raise InputError(f"{name} is fixed at {value!r}. Give one number or label.")
-        table[name] = value
-    return table
+    return with_values(table, fixed)
 
 
 def require_covariate(name: str, known: Sequence[str]) -> None:
@@ -37,7 +34,7 @@ def require_covariate(name: str, known: Sequence[str]) -> None:
         raise InputError(f"{name!r} is not a covariate of the pilot. {remedy}")
 
 
-def checked_patients(table: Any, columns: Sequence[str]) -> pd.DataFrame:
+def checked_patients(table: object, columns: Sequence[str]) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame) or not len(table):
         raise InputError("The patients must be a DataFrame with at least one row, and a column a covariate.")
     require_columns(table, columns)
@@ -60,7 +57,7 @@ def average_model(assembly: Assembly, table: pd.DataFrame) -> Model:
     return mixture
 
 
-def strata_of(table: pd.DataFrame, by: str, fixed: Mapping[str, Any]) -> dict[Any, np.ndarray]:
+def strata_of(table: pd.DataFrame, by: str, fixed: Mapping[str, object]) -> dict[str | float, np.ndarray]:
     """The positions of the patients who have each value of `by`."""
     if by in fixed:
         raise InputError(f"{by} is fixed at one value, so it cannot also define strata. Choose one.")

@@ -1,10 +1,9 @@
 """The effect of a treatment on DAH, standardised to the pilot's patients."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations
 from math import comb
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +12,8 @@ from scipy.special import ndtr, ndtri
 
 from dahjax.data.findings import listed
 from dahjax.errors import InputError
-from dahjax.fitting.parts.part_fit import ALIASED, PartFit
+from dahjax.fitting.coefficient_tables import Block
+from dahjax.fitting.parts.part_fit import ALIASED
 from dahjax.fitting.prediction.patient_models import Assembly
 from dahjax.fitting.prediction.population import average_model, quantiles_of, with_fixed
 from dahjax.fitting.random_effects.clustering import Clustering
@@ -29,14 +29,14 @@ class TreatmentEffect(Printable):
     """`table` has the mean and median DAH in each arm. `parts` splits the difference in means."""
 
     arm: str
-    control: Any
-    treated: Any
+    control: object
+    treated: object
     level: float
     table: pd.DataFrame
     parts: pd.DataFrame
     warnings: tuple[str, ...]
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> list[Block]:
         return [
             f"DAH with {self.arm} = {self.treated!r} against {self.control!r}, "
             f"with {100 * self.level:g}% intervals",
@@ -48,9 +48,9 @@ class TreatmentEffect(Printable):
 
 
 def treatment_effect(
-    assembly: Assembly, patients: pd.DataFrame, column: str, control: Any, treated: Any, level: float
+    assembly: Assembly, patients: pd.DataFrame, column: str, control: object, treated: object, level: float
 ) -> TreatmentEffect:
-    moved = [name for name, part in assembly.parts.items() if _uses(part, column)]
+    moved = [name for name, part in assembly.parts.items() if column in part._columns]
     if column == assembly.min_stay:
         raise InputError(f"{column} is the minimum stay. Compare fit.model({column}=...) at two values.")
     if not moved:
@@ -62,7 +62,7 @@ def treatment_effect(
     table = with_fixed(patients, {column: control}, [column])
     with_fixed(patients, {column: treated}, [column])
 
-    def pmf(of: Assembly, treated_parts: Any) -> np.ndarray:
+    def pmf(of: Assembly, treated_parts: Iterable[str]) -> np.ndarray:
         hybrid = replace(of, fixed_by_part={name: {column: treated} for name in treated_parts})
         with jax.enable_x64():
             return np.asarray(average_model(hybrid, table).pmf())
@@ -81,11 +81,7 @@ def treatment_effect(
     return TreatmentEffect(column, control, treated, level, summary, parts, warnings)
 
 
-def _uses(part: PartFit, column: str) -> bool:
-    return any(column in design.formula.columns for design in part._designs.values())
-
-
-def _arms(patients: pd.DataFrame, column: str, control: Any, treated: Any) -> tuple[Any, Any]:
+def _arms(patients: pd.DataFrame, column: str, control: object, treated: object) -> tuple[object, object]:
     values = sorted({label_of(value) for value in patients[column].unique()}, key=str)
     if control is None and treated is None and values == [0, 1]:
         return 0, 1

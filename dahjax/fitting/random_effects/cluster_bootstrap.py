@@ -1,6 +1,6 @@
 """Refits to resampled clusters. Patients in a cluster are dependent, so they are drawn together."""
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 
 import jax
@@ -8,8 +8,8 @@ import numpy as np
 
 from dahjax.errors import InputError
 from dahjax.fitting.optimiser.newton import CONVERGED
+from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_fit import PartFit
-from dahjax.fitting.parts.part_outcome import Outcome
 from dahjax.fitting.random_effects.clustering import FACTOR, Clustering
 from dahjax.fitting.random_effects.marginal import stretches
 from dahjax.fitting.random_effects.maximising import descend, rule_of
@@ -43,20 +43,12 @@ def require_room(replicates: int, model: Model) -> None:
 class ClusterRefitter:
     """A resample changes only how often each cluster is counted."""
 
-    def __init__(
-        self, clustering: Clustering, parts: Mapping[str, PartFit], outcome_of: Callable[[str], Outcome]
-    ) -> None:
+    def __init__(self, clustering: Clustering, parts: Mapping[str, PartFit], cohort: Cohort) -> None:
         self.clustering = clustering
-        outcomes = list(map(outcome_of, clustering.designs))
-        self.cluster = clustering.numbers(outcomes[0].pilot)
+        outcomes = list(map(cohort.outcome, clustering.designs))
+        self.cluster = clustering.numbers(cohort.pilot)
         terms = [Terms.of(outcome, parts[outcome.part], self.cluster) for outcome in outcomes]
         self.blocks = [terms] if clustering.correlated else [[each] for each in terms]
-
-    def tally(self, counts: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
-        """How often the patients with each of `size` codes are drawn, for each row of clusters' `counts`."""
-        from scipy.sparse import coo_array
-
-        return counts @ coo_array((np.ones(len(codes)), (self.cluster, codes)), (counts.shape[1], size))
 
     def refit(self, counts: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The estimates by part, and the FACTOR, for each row of `counts`, each with whether it converged."""
@@ -76,8 +68,6 @@ class ClusterRefitter:
                 factors[replicate, own, own] = transform @ marginal.factor(found.point)
                 converged[replicate] = found.status == CONVERGED
             for each, stretch in zip(terms, marginal.coefficients, strict=True):
-                refits[each.outcome.part] = (
-                    np.array(points)[:, stretch] @ each.rows.problem.transform.T,
-                    converged,
-                )
+                estimates = np.array(points)[:, stretch] @ each.rows.problem.transform.T
+                refits[each.outcome.part] = estimates, converged
         return refits | {FACTOR: (factors, np.ones(len(counts), bool))}

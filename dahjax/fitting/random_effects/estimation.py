@@ -1,36 +1,32 @@
 """From parts fitted without their random terms to the fit with them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from dahjax.errors import InputError
+from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_fit import PartFit
-from dahjax.fitting.parts.part_outcome import Outcome
 from dahjax.fitting.random_effects.clustering import Clustering, counting_variances
 from dahjax.fitting.random_effects.marginal import stretches
 from dahjax.fitting.random_effects.random_terms import Terms, group_of
 from dahjax.fitting.random_effects.shared_integral import Block, log_likelihood_of, transform_of
 from dahjax.formulas.matrices import label_of, ranked_labels
+from dahjax.runtime.threads import in_threads
 
 
 def with_random_effects(
-    parts: Mapping[str, PartFit],
-    outcome_of: Callable[[str], Outcome],
-    in_threads: Callable[..., list[Any]],
-    *,
-    correlated: bool,
-) -> tuple[dict[str, PartFit], Clustering | None]:
-    """Refit those `parts` whose formulas have random terms.
+    plain: Sequence[PartFit], cohort: Cohort, *, correlated: bool
+) -> tuple[Iterable[PartFit], Clustering | None]:
+    """Refit those `plain` parts whose formulas have random terms.
 
     With `correlated`, a part keeps the log-likelihood of its own fit, and the rest is the clustering's gain.
     """
     if not isinstance(correlated, bool | np.bool_):
         raise InputError(f"correlated is {correlated!r}. Give True or False.")
-    group = group_of(parts.values())
+    parts, group = {part.name: part for part in plain}, group_of(plain)
     varying = [name for name, part in parts.items() for each in part._designs.values() if each.formula.random]
     if correlated and len(varying) < 2:
         raise InputError(
@@ -38,8 +34,8 @@ def with_random_effects(
             "'(1 | hospital)' to each, or leave correlated out."
         )
     if group is None:
-        return dict(parts), None
-    outcomes = [outcome_of(name) for name in dict.fromkeys(varying)]
+        return plain, None
+    outcomes = [cohort.outcome(name) for name in dict.fromkeys(varying)]
     outcomes[0].require([group])
     cluster, labels = ranked_labels(outcomes[0].pilot[group])
     terms = [Terms.of(outcome, parts[outcome.part], cluster) for outcome in outcomes]
@@ -50,11 +46,11 @@ def with_random_effects(
         part.name: replace(part, log_likelihood=own.maximum.log_likelihood)
         for part, own in zip((part for block in blocks for part in block.parts()), alone, strict=True)
     }
-    return counting_variances(dict(parts) | refitted, clustering), clustering
+    return counting_variances(parts | refitted, clustering).values(), clustering
 
 
 def _clustering(
-    group: str, labels: Sequence[Any], blocks: Sequence[Block], alone: Sequence[Block], *, correlated: bool
+    group: str, labels: Sequence[object], blocks: Sequence[Block], alone: Sequence[Block], *, correlated: bool
 ) -> Clustering:
     terms = [each for block in blocks for each in block.terms]
     factor = transform_of(terms) @ block_diag(*(block.factor for block in blocks))

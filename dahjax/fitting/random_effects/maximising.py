@@ -84,10 +84,8 @@ def descend(
             if np.array_equal(state.point, params) and np.isfinite(state.value):
                 best = loss
             params, iterations = params + step, iterations + 1
-    found = verdict(state, iterations, limit)
-    return Candidate(
-        np.asarray(found.point)[:size], best, np.asarray(found.hessian)[:size, :size], int(found.status)
-    )
+    point, _, hessian, status, _ = map(np.asarray, verdict(state, iterations, limit))
+    return Candidate(point[:size], best, hessian[:size, :size], int(status))
 
 
 def _differenced(
@@ -175,12 +173,8 @@ def _refined(marginal: Marginal, best: Candidate, orders: Sequence[int]) -> Maxi
         costly = finer ** len(marginal.free) > _NODES_TO_CHECK
         settled = abs(change) < _SMALL_CHANGE or (costly and error < _SMALL_MOVE)
         hopeless = costly and order > 1 and best.status != CONVERGED
-        if (
-            settled
-            or hopeless
-            or finer == _ORDERS[-1]
-            or not _affordable(marginal, finer, _CELLS_TO_FIT, _NODES_TO_FIT)
-        ):
+        in_reach = finer < _ORDERS[-1] and _affordable(marginal, finer, _CELLS_TO_FIT, _NODES_TO_FIT)
+        if settled or hopeless or not in_reach:
             break
         best = descend(marginal, rule_of(marginal, finer), best.point, best.near)
     if best.loss:

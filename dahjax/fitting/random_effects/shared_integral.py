@@ -82,10 +82,8 @@ class Block:
             curvature, axes = np.linalg.eigh(self._hessian[np.ix_(rest, rest)])
             shared = self._hessian[own, rest] @ axes / np.sqrt(np.maximum(curvature, _FLAT))[None]
             information = self._hessian[own, own] - shared @ shared.T
-            solution = Solution(
-                self.point[own], self.maximum.log_likelihood, information, self.maximum.best.status
-            )
-            solution = solution._replace(several_maxima=terms.fitted.several_maxima)
+            found = (self.maximum.log_likelihood, information, self.maximum.best.status)
+            solution = Solution(self.point[own], *found, terms.fitted.several_maxima)
             yield describe(terms.outcome, terms.fitted._designs, terms.rows.problem, solution)
 
     @cached_property

@@ -8,20 +8,21 @@ import pandas as pd
 
 from dahjax.data.findings import counted
 from dahjax.errors import InputError, suggest
-from dahjax.fitting.fit import Cohort, in_threads
+from dahjax.fitting.fit import fit_of
 from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_choice import (
     COMPARATORS,
     DIVIDE_AND_CONQUER,
     Part,
     checked_part,
     comparator_part,
-    formulas_of,
 )
-from dahjax.fitting.parts.part_fit import PartFit, checked_penalty, fit_part
+from dahjax.fitting.parts.part_fit import PartFit, checked_penalty
 from dahjax.fitting.parts.part_outcome import LINK_COLUMNS
-from dahjax.fitting.selection.term_search import Search, with_margins
+from dahjax.fitting.selection.term_search import STEP_COLUMNS, Search, with_margins
 from dahjax.formulas.terms import Term, parse_formula
+from dahjax.runtime.threads import in_threads
 
 _FAMILIES = {"extension": ("PIG", "ZIPIG", "NBI", "ZINBI"), "care": ("ZABB", "ZABI", "ZANBI")}
 _DEATHS_FOR_A_SEARCH = 10
@@ -71,22 +72,21 @@ def select(
 
     chosen = [min((each for each in fitted if each.name == part), key=score) for part in candidates]
     pairs = zip(searches, fitted, strict=True)
-    path = pd.DataFrame(step | {"chosen": part in chosen} for search, part in pairs for step in search.path)
+    steps = [(*step, part in chosen) for search, part in pairs for step in search.path]
+    path = pd.DataFrame(steps, columns=[*STEP_COLUMNS, "chosen"])
     if failed := sum(search.failed for search in searches):
         notes.append(f"The search passed over {counted(failed, 'candidate')} that did not converge.")
     if path["action"].eq("add").any():
         notes.append("The terms were selected on these data, so p-values are too small and intervals narrow.")
-    result = cohort.result(model, [*chosen[:1], *given, *chosen[1:]])
+    result = fit_of(cohort, model, [*chosen[:1], *given, *chosen[1:]])
     return replace(result, warnings=(*result.warnings, *notes), selection=path)
 
 
 def _protocol_fit(cohort: Cohort, model: str, protocol: Part) -> PartFit:
     if model != DIVIDE_AND_CONQUER:
         raise InputError(f"{model} has no protocol part. Leave protocol out.")
-    outcome = cohort.outcome("protocol")
-    response = cohort.response(outcome, checked_part("protocol", protocol).family)
-    _terms_of(protocol.mu or "1")
-    return fit_part(outcome, response, formulas_of(protocol, response))
+    _terms_of(checked_part("protocol", protocol).mu or "1")
+    return cohort.fit_part("protocol", protocol)
 
 
 def _candidates(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,10 @@ from dahjax.fitting.optimiser.newton import CONVERGED
 from dahjax.fitting.optimiser.scaled_regression import Problem, Solution, best_of
 from dahjax.fitting.parts.part_fit import PartFit, describe, designs_of, pose
 from dahjax.fitting.parts.part_outcome import Outcome
+from dahjax.formulas.matrices import Design
 from dahjax.formulas.terms import Formula, Term
 
+STEP_COLUMNS = ("part", "family", "step", "action", "parameter", "term", "n_parameters", "gaic")
 _WORTHWHILE = 1e-4
 
 Chosen = Mapping[str, tuple[Term, ...]]
@@ -50,7 +52,7 @@ class Search:
     scope: tuple[Term, ...]
     kept: tuple[Term, ...]
     penalty: float
-    path: list[dict[str, Any]] = field(default_factory=list)
+    path: list[tuple[str | float, ...]] = field(default_factory=list)
     failed: int = 0
 
     def run(self) -> PartFit:
@@ -69,7 +71,7 @@ class Search:
             current = thorough
         return describe(self.outcome, self._designs(current.terms), current.problem, current.solution)
 
-    def _designs(self, terms: Chosen) -> dict[str, Any]:
+    def _designs(self, terms: Chosen) -> dict[str, Design]:
         return designs_of(self.outcome, {name: Formula(own) for name, own in terms.items()})
 
     def _fit(self, terms: Chosen, near: _Candidate | None = None) -> _Candidate:
@@ -114,16 +116,6 @@ class Search:
     def _record(
         self, fit: _Candidate, action: str, parameter: str = "", terms: tuple[Term, ...] = ()
     ) -> None:
-        gaic = self._gaic(fit)
-        self.path.append(
-            {
-                "part": self.outcome.part,
-                "family": self.response.code,
-                "step": len(self.path),
-                "action": action,
-                "parameter": parameter,
-                "term": str(Formula(terms)) if terms else "",
-                "n_parameters": len(fit.solution.point),
-                "gaic": gaic if np.isfinite(gaic) else np.nan,
-            }
-        )
+        gaic, term = self._gaic(fit), str(Formula(terms)) if terms else ""
+        step = (self.outcome.part, self.response.code, len(self.path), action, parameter, term)
+        self.path.append((*step, len(fit.solution.point), gaic if np.isfinite(gaic) else np.nan))

@@ -84,15 +84,14 @@ class _Part(Saved):
 
     def restored(self, name: str) -> PartFit:
         response = self._response(name)
-        _require(set(self.parameters) == set(response.parameters), f"{name} has the wrong parameters")
+        # The order in the file is that of the estimates.
+        _require(tuple(self.parameters) == response.parameters, f"{name} has the wrong parameters or order")
         designs = {parameter: design.restored() for parameter, design in self.parameters.items()}
         size = sum(len(design.names) for design in designs.values())
         lengths = {len(each) for each in (self.estimates, self.notes, self.covariance, *self.covariance)}
         _require(lengths == {size}, f"{name} has the wrong number of estimates")
         estimates, covariance = np.array(self.estimates), np.array(self.covariance).reshape(size, size)
         _require(bool((np.diag(covariance) >= 0).all()), f"{name} has a negative variance")
-        # The order in the file is that of the estimates.
-        _require(tuple(designs) == response.parameters, f"the parameters of {name} are out of order")
         fitted = (response, designs, estimates, covariance, self.notes, self.several_maxima)
         return PartFit(name, "converged", self.log_likelihood, self.patients, *fitted)
 
@@ -135,11 +134,12 @@ class _Clustering(Saved):
         )
         shapes = {"factor": (effects, effects), "modes": by_cluster, "mode_errors": by_cluster}
         shapes["directions"] = (len(self.directions), estimates + effects**2)
-        fields = dict(self) | {"designs": designs}
+        fields: dict[str, Any] = dict(self) | {"designs": designs}
         fields |= {name: np.array(fields[name], float).reshape(shape) for name, shape in shapes.items()}
         in_range = all(max(each[:2]) < effects for each in self.components)
         _require(len(self.pmf_orders) == effects and in_range, "it has the wrong number of random effects")
-        return Clustering(**fields | {"components": tuple(map(Component._make, self.components))})
+        fields["components"] = tuple(map(Component._make, self.components))
+        return Clustering(**fields)
 
 
 class SavedFit(Saved):

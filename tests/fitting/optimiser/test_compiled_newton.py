@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from dahjax.fitting.fit import Cohort
 from dahjax.fitting.optimiser.compiled_newton import fit_batch
 from dahjax.fitting.optimiser.newton import STATUSES, minimise
+from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_choice import Part, formulas_of
 from dahjax.fitting.parts.part_fit import designs_of, pose
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import dahjax as dj
+from dahjax.checks.residuals import part_cdf_bounds
 from dahjax.fitting.inference.bootstrap import refit_bootstrap
-from dahjax.fitting.inference.fitted_values import part_cdf_bounds
 
 PATIENT = pd.DataFrame({"treatment": [1], "country": ["UK"]}, index=["new"])
 

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import dahjax as dj
-from dahjax.fitting.fit import Cohort
+from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.random_effects.quadrature import gauss_hermite
 from dahjax.fitting.random_effects.random_terms import Terms
 from dahjax.fitting.random_effects.shared_integral import marginal_of, transform_of

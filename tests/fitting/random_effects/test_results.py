@@ -10,8 +10,8 @@ from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import dahjax as dj
+from dahjax.checks.residuals import part_cdf_bounds
 from dahjax.fitting.inference.bootstrap import refit_bootstrap
-from dahjax.fitting.inference.fitted_values import part_cdf_bounds
 from dahjax.fitting.random_effects.quadrature import population_rule
 from tests.fitting.random_effects.clustered import BY_HOSPITAL, WINDOW, clustered_pilot
 

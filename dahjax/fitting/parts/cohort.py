@@ -1,0 +1,54 @@
+"""A checked pilot with its endpoint."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dahjax.data.components import checked_pilot
+from dahjax.distributions.families import family
+from dahjax.errors import InputError
+from dahjax.fitting.optimiser.family_likelihoods import Days, Response
+from dahjax.fitting.optimiser.protocol_likelihood import ProtocolStay
+from dahjax.fitting.parts.part_choice import Part, formulas_of
+from dahjax.fitting.parts.part_fit import PartFit, fit_part
+from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS, Outcome, min_stays
+from dahjax.limits import checked_window
+
+
+@dataclass(frozen=True)
+class Cohort:
+    pilot: pd.DataFrame
+    window: int
+    min_stay: int | str
+
+    @classmethod
+    def checked(
+        cls, pilot: pd.DataFrame, window: int, min_stay: int | str, *, allow_short_stays: bool = False
+    ) -> "Cohort":
+        pilot = checked_pilot(pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays)
+        window, longest = checked_window(window), min_stays(pilot, min_stay).max()
+        if longest >= window:
+            raise InputError(f"min_stay is {longest:g}. Give fewer days than the window of {window}.")
+        return cls(pilot, window, min_stay if isinstance(min_stay, str) else int(min_stay))
+
+    def outcome(self, part: str) -> Outcome:
+        return Outcome.of(part, self.pilot, self.window, self.min_stay)
+
+    def response(self, outcome: Outcome, code: str) -> Response:
+        if outcome.part != "protocol":
+            return Days(family(code), is_death=outcome.part == "death")
+        return ProtocolStay.of(
+            code, outcome.y, outcome.limit, int(min_stays(self.pilot, self.min_stay).max())
+        )
+
+    def fit_part(self, name: str, part: Part) -> PartFit:
+        outcome = self.outcome(name)
+        response = self.response(outcome, part.family)
+        return fit_part(outcome, response, formulas_of(part, response))
+
+    def has_patients_of(self, other: "Cohort", columns: Iterable[str] = ()) -> bool:
+        """Whether both have the same outcomes, and the same values in `columns`."""
+        names = [*OUTCOME_COLUMNS, *columns]
+        return all(np.array_equal(self.pilot.get(name, ()), other.pilot.get(name, ())) for name in names)
