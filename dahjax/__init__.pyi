@@ -67,5 +67,6 @@ from .trials.power import compare_tests as compare_tests
 from .trials.power import power as power
 from .trials.sample_size import SampleSize as SampleSize
 from .trials.sample_size import sample_size as sample_size
+from .uncertainty.detectable import detectable_effect as detectable_effect
 from .uncertainty.size_uncertainty import size_uncertainty as size_uncertainty
 from .version import __version__ as __version__

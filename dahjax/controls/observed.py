@@ -140,6 +140,10 @@ class Observed(Tabulated, init=False):
                 f"These patients already have an effect, so they cannot be {use}. Do that first."
             )
 
+    def _resampled(self, random: np.random.Generator) -> Self:
+        size = len(self.weights)
+        return self._weighted(np.bincount(random.integers(size, size=size), minlength=size).astype(float))
+
     def _weighted(self, weights: np.ndarray) -> Self:
         """The recorded patients, each counted so many times."""
         weights = weights if weights.any() else np.ones_like(weights)

@@ -214,12 +214,14 @@ class Responses:
         return with_strata(self.control, list(arms))
 
 
-def with_strata(arm: Model, models: list[Model]) -> Model:
-    """`models` in the place of those of `arm`."""
+def with_strata(arm: Model, models: list[Model], shares: np.ndarray | None = None) -> Model:
+    """`models` in the place of those of `arm`, and any other `shares` in the place of its own."""
     if not isinstance(arm, Strata):
         return models[0]
     changed = object.__new__(Strata)
-    changed.__dict__.update(arm.__dict__, models=tuple(models))
+    changed.__dict__.update(
+        arm.__dict__, models=tuple(models), shares=arm.shares if shares is None else shares
+    )
     return changed
 
 

@@ -90,9 +90,15 @@ def followed_days(window: int) -> int:
     return max(min(_WINDOWS_FOLLOWED * (window + 1), 4096), 256)
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=8)
 def stay_ratio_for(window: int, longest: int) -> StayRatio:
     return StayRatio(np.arange(longest), 0, window)
+
+
+@lru_cache(maxsize=8)
+def _kernel(window: int, longest: int, log_ratio: float) -> np.ndarray:
+    """Strata and bootstrap pilots ask for the same ratios."""
+    return stay_ratio_for(window, longest).chances(log_ratio)
 
 
 @cached_jit(static="size")
@@ -149,7 +155,7 @@ class ModelParts:
             within[..., : min(self.window, whole.shape[-1])] = whole[..., : self.window]
             within[..., -1] = whole[..., self.window :].sum(-1)
             return within
-        return whole @ stay_ratio_for(self.window, whole.shape[-1]).chances(log_ratio)
+        return whole @ _kernel(self.window, whole.shape[-1], log_ratio)
 
     @cached_property
     def _protocol(self) -> np.ndarray | None:

@@ -75,6 +75,7 @@ def band(
     measure: str,
     target: float,
     distances: Sequence[float],
+    sides: Sequence[int] = (-1, 1),
     tolerance: float = 1e-11,
 ) -> tuple[float, float, float]:
     """The coefficient to use for `target`, then the lowest and the highest that give it.
@@ -85,7 +86,7 @@ def band(
     pmf_at = cache(pmf_at)
     if measure != "median_difference":
         found = crossing(
-            lambda c: measured(measure, control, pmf_at(c)) - target, distances, (-1, 1), tolerance
+            lambda c: measured(measure, control, pmf_at(c)) - target, distances, sides, tolerance
         )
         return found, found, found
     day = median_of(control) + target
@@ -110,7 +111,7 @@ def band(
     unmet = [curve for curve in (not_below, not_above) if curve(0.0) < 0]
     if not unmet:
         return 0.0, far_edge(0.0, -1), far_edge(0.0, 1)
-    near = crossing(unmet[0], distances, (-1, 1), tolerance)
+    near = crossing(unmet[0], distances, sides, tolerance)
     if math.isnan(near):
         return near, near, near
     # A median on the very point of a step leaves it with the least move, on the side that helps.

@@ -1,22 +1,25 @@
 """How sure a sample size is, given that the pilot is only a sample."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 import pandas as pd
 
-from dahjax.effects.effect import Effect
+from dahjax.controls.observed import Observed
+from dahjax.effects.changes import Responses, with_strata
+from dahjax.effects.effect import Effect, effect_of_coefficients
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.inference.bootstrap import refit_bootstrap
 from dahjax.limits import MAX_PATIENTS, MAX_REPLICATES, checked_seed, number_between, whole_number
 from dahjax.models.base import Model
-from dahjax.models.batching import in_float64
-from dahjax.trials.design.categories import checked_categories
+from dahjax.models.strata import strata_of
 from dahjax.trials.design.design import Design, DesignOptions
 from dahjax.trials.sample_size import SampleSize, sample_size
-from dahjax.uncertainty.replicates import Rules, replicate_table
+from dahjax.trials.scenarios import treatments_of
+from dahjax.uncertainty.replicates import Rules, arms_of, is_same_arm, replicate_table
 from dahjax.uncertainty.size_interval import (
     SizeUncertainty,
     count_warnings,
@@ -25,10 +28,12 @@ from dahjax.uncertainty.size_interval import (
     step_warnings,
 )
 
+Stated = Effect | Mapping[str, float]
+
 
 def size_uncertainty(
-    fit: Fit,
-    effect: Effect | Mapping[str, float],
+    fit: Fit | Observed,
+    effect: Stated | Sequence[Stated] | Mapping[str, Stated],
     *,
     power: float | None = None,
     size: SampleSize | None = None,
@@ -44,9 +49,10 @@ def size_uncertainty(
 ) -> SizeUncertainty:
     """The interval of the required size over bootstrap refits of the pilot, and the assurance of `n`.
 
-    The control arm is `fit.model(**fixed)`, or `fit.strata(strata, **fixed)`. `effect` is what `calibrate`
-    gave for it, or coefficients as for `shift`. The "fixed" rule keeps the coefficients in every refit, and
-    the "recalibrated" rule solves for the effect's target again. Other `options` are those of `sample_size`.
+    The control arm is `fit.model(**fixed)`, or `fit.strata(strata, **fixed)`, or `Observed` patients given in
+    the fit's place. `effect` is an `Effect` on it, or coefficients as for `shift`, or a list with one for each
+    treated arm. The "fixed" rule keeps the coefficients in every refit, and the "recalibrated" rule solves
+    again for the effect's target and stated rates. Other `options` are those of `sample_size`.
 
     The fit's own size for `power` (0.9) is simulated with `trials` trials, unless `size` holds it already,
     for the same arms and options. A refit's size is that one, scaled by the inverse square of the test's
@@ -57,7 +63,10 @@ def size_uncertainty(
     >>> size_uncertainty(fitted, effect, replicates=200).table["rule"].tolist()
     ['fixed', 'recalibrated']
     """
-    design = Design.checked(**options)
+    control = _control(fit, fixed, strata)
+    effects = _effects(effect, control)
+    treated = arms_of([Responses(control).treated(each._coefficients) for each in effects])
+    design = Design.checked(list(treatments_of(treated)), **options)
     if design.interim and design.interim._blinded:
         raise InputError(
             "A trial with re-estimation sets its own size. Leave out interim to assess the plan."
@@ -65,28 +74,25 @@ def size_uncertainty(
     replicates, seed = whole_number("replicates", replicates, 1, MAX_REPLICATES), checked_seed(seed)
     level = number_between("level", level, 0, 1)
     n = None if n is None else whole_number("n", n, 2, MAX_PATIENTS)
-    control = _control(fit, fixed, strata)
-    rules = _rules(design, effect, control)
+    rules = Rules(design, effects)
     warnings: list[str] = []
     if size is None:
         run: dict[str, Any] = {"trials": trials, "seed": seed, "progress": progress, **options}
-        size = sample_size(
-            control, control.shift(rules.coefficients), power=0.9 if power is None else power, **run
-        )
+        size = sample_size(control, treated, power=0.9 if power is None else power, **run)
         warnings += size.warnings
     elif not isinstance(size, SampleSize):
         raise InputError(f"size is {size!r}. Give the result of sample_size, or a number of patients as n.")
     elif power not in (None, size.target):
         raise InputError(f"power is {power!r}, but size is for {size.target:g}. Leave one of them out.")
-    own = Rules(design, rules.coefficients, None).applied_to(in_float64(control))
+    own = rules.applied_to(control, recalibrating=False)
     if not 0 < abs(own.fixed) < np.inf:
         raise InputError(f"In a large trial the test {design.test.name!r} gives this effect no usable z.")
 
-    models, converged = refit_bootstrap(fit, replicates=replicates, seed=seed, fixed=fixed, by=strata)
-    found = replicate_table(rules, models, converged, progress)
+    control_of, converged = _resamples(fit, control, replicates, seed, fixed, strata)
+    found = replicate_table(rules, control_of, converged, progress)
     sizes = pd.DataFrame({"converged": converged}).join(found[["control_median", "coefficient"]])
     n, rows = n or size.n, []
-    for rule in ["fixed", "recalibrated"] if rules.effect else ["fixed"]:
+    for rule in ["fixed", "recalibrated"] if rules.recalibrates else ["fixed"]:
         strength = found[rule].to_numpy() / own.fixed
         sizes[rule] = _scaled(size.n, strength)
         powers = power_at(strength * np.sqrt(n / size.n), design, size.target)
@@ -94,35 +100,78 @@ def size_uncertainty(
         failed = np.isnan(strength) & (found["fixed"].isna() | found["coefficient"].notna()).to_numpy()
         rows.append(rule_row(rule, sizes[rule], powers, failed, level))
     table = pd.DataFrame(rows)
-    if design.test.name == "median" or (rules.effect and rules.effect.measure == "median_difference"):
+    if design.test.name == "median" or any(each.measure == "median_difference" for each in effects):
         warnings += step_warnings(own.control_median, sizes["control_median"])
     warnings += count_warnings(table, replicates, level)
     return SizeUncertainty(size.n, n, size.target, level, replicates, seed, table, sizes, tuple(warnings))
 
 
-def _control(fit: Fit, fixed: Mapping[str, object] | None, by: str | None) -> Model:
-    if not isinstance(fit, Fit):
-        raise InputError(f"fit is a {type(fit).__name__}. Give the result of fit, whose pilot is resampled.")
+def _control(fit: object, fixed: Mapping[str, object] | None, by: str | None) -> Model:
+    if not isinstance(fit, Fit | Observed):
+        raise InputError(
+            f"fit is a {type(fit).__name__}. Give the result of fit, or Observed, whose patients are resampled."
+        )
     if not isinstance(fixed, Mapping | None):
         raise InputError(f"fixed is {fixed!r}. Give values by covariate, as in {{'treatment': 0}}.")
-    return fit.model(**(fixed or {})) if by is None else fit.strata(by, **(fixed or {}))
-
-
-def _rules(design: Design, effect: object, control: Model) -> Rules:
-    if isinstance(effect, Mapping) and effect:
-        coefficients = {name: number_between(name, value, -np.inf, np.inf) for name, value in effect.items()}
-        return Rules(design, coefficients, None)
-    if not isinstance(effect, Effect):
+    if isinstance(fit, Fit):
+        return fit.model(**(fixed or {})) if by is None else fit.strata(by, **(fixed or {}))
+    if fixed:
         raise InputError(
-            "effect must be one result of calibrate, or coefficients such as {'extension.mu': -0.5}."
+            "Observed patients keep their own covariates. Leave out fixed, and choose the pilot's rows."
         )
-    ours, theirs = (checked_categories("control", arm, "dah") for arm in (control, effect.control))
-    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=0, atol=1e-6):
+    fit._require_untreated("resampled")
+    return fit if by is None else fit.strata(by)
+
+
+def _effects(given: object, control: Model) -> list[Effect]:
+    """One for each treated arm."""
+    by_name = isinstance(given, Mapping) and all(
+        isinstance(each, Effect | Mapping) for each in given.values()
+    )
+    listed = list(given.values()) if by_name else given if isinstance(given, list | tuple) else [given]  # type: ignore[attr-defined]
+    effects = [
+        effect_of_coefficients(control, each) if isinstance(each, Mapping) and each else each
+        for each in listed
+    ]
+    if not effects or not all(isinstance(effect, Effect) for effect in effects):
+        raise InputError(
+            "effect must be a result of calibrate or state_effect, or coefficients such as "
+            "{'extension.mu': -0.5}, or a list of these with one for each treated arm."
+        )
+    if not all(is_same_arm(control, effect.control) for effect in effects):
         raise InputError(
             "The effect was calibrated on another control arm than this fit's. Give the same fit, with "
             "fixed= for the covariates that were set and strata= for the strata."
         )
-    return Rules(design, {effect.parameter: effect.coefficient}, effect)
+    return effects
+
+
+def _resamples(
+    fit: Fit | Observed,
+    control: Model,
+    replicates: int,
+    seed: int,
+    fixed: Mapping[str, object] | None,
+    by: str | None,
+) -> tuple[Callable[[int], Model], np.ndarray]:
+    """The control arm of each bootstrap pilot by its number, and which of them have one."""
+    if isinstance(fit, Observed):
+
+        def drawn(index: int) -> Model:
+            arm = fit._resampled(np.random.default_rng([seed, index]))
+            return arm if by is None else arm.strata(by)
+
+        return drawn, np.ones(replicates, bool)
+    models, converged = refit_bootstrap(fit, replicates=replicates, seed=seed, fixed=fixed, by=by)
+
+    def refitted(index: int) -> Model:
+        arms, shares = strata_of(jax.tree.map(lambda leaf: np.asarray(leaf[index], float), models))
+        for arm, own in zip(arms, strata_of(control)[0], strict=True):
+            # What is no part of the pytree, such as the patients' covariates, is the pilot's own.
+            vars(arm).update(vars(own) | vars(arm))
+        return with_strata(control, list(arms), shares)
+
+    return refitted, converged
 
 
 def _scaled(size: int, strength: np.ndarray) -> np.ndarray:
