@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dahjax.distributions.links import Link, require
+from dahjax.distributions.links import Link, Numbers, require
 from dahjax.distributions.numerics import forward_differentiated
 from dahjax.distributions.pytree import Pytree
 from dahjax.errors import InputError
@@ -17,14 +17,15 @@ from dahjax.runtime.compiling import cached_jit
 
 Shape = int | tuple[int, ...]
 # A first state, and a step from (k, state) to (P(Y = k), the next state). Censoring is ignored.
-Walk = tuple[Any, Callable[[Array, Any], tuple[Array, Any]]]
+State = tuple[Array, ...]
+Walk = tuple[State, Callable[[Array, State], tuple[Array, State]]]
 
 
 def as_shape(shape: Shape) -> tuple[int, ...]:
     return (int(shape),) if isinstance(shape, int | np.integer) else tuple(shape)
 
 
-def checked_days(name: str, days: Any) -> Any:
+def checked_days(name: str, days: object) -> Array:
     return require(name, days, lambda d: (d >= 0) & (d == np.floor(d)), "Give whole days, 0 or more.")
 
 
@@ -91,24 +92,24 @@ class Distribution(Pytree):
     def _is_censored(self) -> bool:
         return self._censored
 
-    def _broadcast(self, *data: Any) -> tuple[Any, ...]:
+    def _broadcast(self, *data: ArrayLike) -> tuple[Any, ...]:
         """This distribution and `data`, all in one shape and in the parameters' float dtype."""
         leaves, structure = jax.tree.flatten(self)
         dtype = jnp.result_type(float, *leaves)
         arrays = jnp.broadcast_arrays(*(jnp.asarray(array, dtype) for array in (*leaves, *data)))
         return jax.tree.unflatten(structure, arrays[: len(leaves)]), *arrays[len(leaves) :]
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in self._links}
 
     def _link(self, name: str) -> Link:
         return self._links[name]
 
-    def _with_parameter(self, name: str, value: Any) -> Self:
+    def _with_parameter(self, name: str, value: Numbers) -> Self:
         return self._with(**{name: value})
 
 
-def _array(y: Any) -> Any:
+def _array(y: ArrayLike) -> Any:
     return y if isinstance(y, jax.Array | int | float) else np.asarray(y)
 
 
@@ -137,7 +138,7 @@ def _pmf(distribution: Distribution, limit: Array, size: int) -> Array:
 def _mass_up_to(distribution: Distribution, y: Array, limit: Array) -> Array:
     start, step = distribution._walk(limit)
 
-    def add(k: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def add(k: Array, carry: tuple[Array, State]) -> tuple[Array, State]:
         total, state = carry
         mass, state = step(k.astype(y.dtype), state)
         return total + jnp.where(k <= y, mass, 0), state
@@ -168,7 +169,7 @@ def _sample(distribution: Distribution, key: Array, limit: Array, shape: tuple[i
     target = jax.random.uniform(key, shape, limit.dtype) * jnp.broadcast_to(total, shape)
     start, step = distribution._walk(positive_limit)
 
-    def pass_day(k: Array, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+    def pass_day(k: Array, carry: tuple[Array, Array, State]) -> tuple[Array, Array, State]:
         days, passed, state = carry
         mass, state = step(k.astype(limit.dtype), state)
         passed = jnp.where(k < limit, passed + mass, jnp.inf)

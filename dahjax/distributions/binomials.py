@@ -1,11 +1,11 @@
 """The families that count days out of the `limit` that are left."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dahjax.distributions.links import LOG, LOGIT, Link
+from dahjax.distributions.links import LOG, LOGIT, Link, Parameter
 from dahjax.distributions.numerics import forward_differentiated, inside_unit_interval
 from dahjax.distributions.recurrence import Recurrence
 
@@ -13,7 +13,7 @@ from dahjax.distributions.recurrence import Recurrence
 class Binomial(Recurrence):
     """Each of `limit` days counts with probability `mu` (gamlss's BI)."""
 
-    mu: Any
+    mu: Parameter
     _links: ClassVar[dict[str, Link]] = {"mu": LOGIT}
     _censored: ClassVar[bool] = False
 
@@ -28,8 +28,8 @@ class Binomial(Recurrence):
 class BetaBinomial(Recurrence):
     """A binomial whose probability is Beta(mu / sigma, (1 − mu) / sigma) (gamlss's BB)."""
 
-    mu: Any
-    sigma: Any
+    mu: Parameter
+    sigma: Parameter
     _links: ClassVar[dict[str, Link]] = {"mu": LOGIT, "sigma": LOG}
     _censored: ClassVar[bool] = False
 

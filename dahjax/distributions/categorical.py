@@ -7,21 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from dahjax.distributions.base import Distribution, Walk
-from dahjax.distributions.links import LOGIT, Link, namespace
+from dahjax.distributions.links import LOGIT, Link, Parameter, namespace
 from dahjax.distributions.numerics import log_probability
 from dahjax.errors import InputError
 
 
-def _cumulative_logits(probabilities: Any) -> Any:
+def _cumulative_logits(probabilities: Array) -> Array:
     """The log odds of more than k days, for each k but the last."""
     xp = namespace(probabilities)
     beyond = xp.cumsum(probabilities[..., ::-1], axis=-1)[..., -2::-1]
     return LOGIT.forward(xp.clip(beyond, 0, 1))
 
 
-def _from_cumulative_logits(logits: Any) -> Any:
+def _from_cumulative_logits(logits: Array) -> Array:
     xp = namespace(logits)
     return xp.maximum(-xp.diff(LOGIT.inverse(logits), axis=-1, prepend=1.0, append=0.0), 0)
 
@@ -34,7 +35,7 @@ CUMULATIVE_LOGIT = Link(
 class Categorical(Distribution):
     """`probabilities[..., k]` is the chance of k days. Days beyond the limit are censored at it."""
 
-    probabilities: Any
+    probabilities: Parameter
     _links: ClassVar[dict[str, Link]] = {"probabilities": CUMULATIVE_LOGIT}
     _event_axes: ClassVar[int] = 1
 
@@ -47,7 +48,7 @@ class Categorical(Distribution):
             if (wrong := totals[abs(totals - 1) > 1e-5]).size:
                 raise InputError(f"probabilities add up to {wrong[0]:g}. Make them add up to 1.")
 
-    def _broadcast(self, *data: Any) -> tuple[Any, ...]:
+    def _broadcast(self, *data: ArrayLike) -> tuple[Any, ...]:
         table = jnp.asarray(self.probabilities, jnp.result_type(float, self.probabilities))
         _, *arrays = jnp.broadcast_arrays(table[..., 0], *(jnp.asarray(d, table.dtype) for d in data))
         return jax.tree.map(lambda _: table, self), *arrays

@@ -1,11 +1,11 @@
 """The unbounded count families, right-censored at the limit."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from dahjax.distributions.links import LOG, Link
+from dahjax.distributions.links import LOG, Link, Parameter
 from dahjax.distributions.numerics import log1p_over
 from dahjax.distributions.recurrence import Recurrence
 
@@ -13,7 +13,7 @@ from dahjax.distributions.recurrence import Recurrence
 class Poisson(Recurrence):
     """Poisson days with mean `mu` (gamlss's PO)."""
 
-    mu: Any
+    mu: Parameter
     _links: ClassVar[dict[str, Link]] = {"mu": LOG}
 
     def _log_zero(self, limit: Array) -> Array:
@@ -26,8 +26,8 @@ class Poisson(Recurrence):
 class NegativeBinomial(Recurrence):
     """A gamma mixture of Poissons, with mean `mu` and variance mu + sigma·mu² (gamlss's NBI)."""
 
-    mu: Any
-    sigma: Any
+    mu: Parameter
+    sigma: Parameter
     _links: ClassVar[dict[str, Link]] = {"mu": LOG, "sigma": LOG}
 
     def _log_zero(self, limit: Array) -> Array:
@@ -43,8 +43,8 @@ class PoissonInverseGaussian(Recurrence):
     Its tail is heavier than that of the negative binomial with the same variance.
     """
 
-    mu: Any
-    sigma: Any
+    mu: Parameter
+    sigma: Parameter
     _links: ClassVar[dict[str, Link]] = {"mu": LOG, "sigma": LOG}
 
     def _log_zero(self, limit: Array) -> Array:

@@ -1,21 +1,21 @@
 """The beta and the log-normal as proper distributions on whole days."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import log_ndtr
 
 from dahjax.distributions.base import Distribution, Walk
-from dahjax.distributions.links import IDENTITY, LOG, LOGIT, Link
+from dahjax.distributions.links import IDENTITY, LOG, LOGIT, Link, Parameter
 from dahjax.distributions.numerics import forward_differentiated, log1mexp
 
 
 class DiscreteLogNormal(Distribution):
     """exp(Normal(mu, sigma²)) rounded to the nearest day, and censored at the limit."""
 
-    mu: Any
-    sigma: Any
+    mu: Parameter
+    sigma: Parameter
     _links: ClassVar[dict[str, Link]] = {"mu": IDENTITY, "sigma": LOG}
 
     def _log_probs(self, y: Array, limit: Array) -> tuple[Array, Array]:
@@ -36,8 +36,8 @@ class DiscreteBeta(Distribution):
     It puts nothing on 0, which is left to a `Hurdle`.
     """
 
-    mu: Any
-    sigma: Any
+    mu: Parameter
+    sigma: Parameter
     _links: ClassVar[dict[str, Link]] = {"mu": LOGIT, "sigma": LOG}
     _censored: ClassVar[bool] = False
 
@@ -52,11 +52,10 @@ class DiscreteBeta(Distribution):
 
     def _walk(self, limit: Array) -> Walk:
         total = forward_differentiated(_log_total_density)(self, limit)
-
-        def step(k: Array, state: Any) -> tuple[Array, Any]:
-            return jnp.where(k == 0, 0, jnp.exp(self._log_density(k, limit) - total)), state
-
-        return (), step
+        return (), lambda k, state: (
+            jnp.where(k == 0, 0, jnp.exp(self._log_density(k, limit) - total)),
+            state,
+        )
 
 
 def _log_total_density(family: DiscreteBeta, limit: Array) -> Array:

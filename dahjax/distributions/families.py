@@ -1,13 +1,12 @@
 """The families by their gamlss codes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from dahjax.distributions.base import Distribution
 from dahjax.distributions.binomials import BetaBinomial, Binomial
 from dahjax.distributions.counts import NegativeBinomial, Poisson, PoissonInverseGaussian
 from dahjax.distributions.discretised import DiscreteBeta, DiscreteLogNormal
-from dahjax.distributions.links import Link
+from dahjax.distributions.links import Link, Numbers
 from dahjax.distributions.zeros import Hurdle, ZeroInflated, ZeroWrapper
 from dahjax.errors import InputError, suggest
 
@@ -26,7 +25,7 @@ class Family:
     def parameters(self) -> tuple[str, ...]:
         return tuple(self.links)
 
-    def build(self, **values: Any) -> Distribution:
+    def build(self, **values: Numbers) -> Distribution:
         if set(values) != set(self.parameters):
             raise InputError(
                 f"{self.code} was given {', '.join(values) or 'no parameters'}. "
@@ -35,7 +34,7 @@ class Family:
         base = self.base(**{name: values[name] for name in self.base._links})
         return self.wrapper(base, values["p_zero"]) if self.wrapper else base
 
-    def from_linear(self, **predictors: Any) -> Distribution:
+    def from_linear(self, **predictors: Numbers) -> Distribution:
         """The distribution whose parameters have these values on their links' scales."""
         return self.build(**{name: self.links[name].inverse(eta) for name, eta in predictors.items()})
 

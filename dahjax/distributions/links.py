@@ -1,9 +1,9 @@
 """Link functions, each with the range of values that its parameter may take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,22 @@ import numpy as np
 
 from dahjax.errors import InputError
 
+Numbers = float | np.ndarray | jax.Array
 
-def namespace(*values: Any) -> ModuleType:
+
+class Parameter(Protocol):
+    """To a type checker, a field that takes any numbers and is an array where it is computed with."""
+
+    def __get__(self, tree: object, owner: type) -> jax.Array: ...
+    def __set__(self, tree: object, value: Numbers | Sequence[object]) -> None: ...
+
+
+def namespace(*values: object) -> ModuleType:
     """NumPy unless a value is a JAX array, so that plain numbers keep float64 and compile nothing."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
 
-def numbers(name: str, value: Any) -> Any:
+def numbers(name: str, value: object) -> Any:
     """`value` as a number or an array. Scalars and JAX arrays pass through with their dtype."""
     if isinstance(value, jax.Array):
         return value
@@ -33,7 +42,7 @@ def numbers(name: str, value: Any) -> Any:
     return value if isinstance(value, int | float) else array
 
 
-def require(name: str, value: Any, allowed: Callable[[np.ndarray], Any], remedy: str) -> Any:
+def require(name: str, value: object, allowed: Callable[[np.ndarray], np.ndarray], remedy: str) -> Any:
     """`value` as numbers, once every entry is `allowed`. A traced value cannot be looked at."""
     value = numbers(name, value)
     if not isinstance(value, jax.core.Tracer):
@@ -51,24 +60,24 @@ class Link:
     name: str
     forward: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
-    allowed: Callable[[np.ndarray], Any]
+    allowed: Callable[[np.ndarray], np.ndarray]
     remedy: str
 
-    def checked(self, name: str, value: Any) -> Any:
+    def checked(self, name: str, value: object) -> Any:
         return require(name, value, self.allowed, self.remedy)
 
-    def shift(self, value: Any, coefficient: Any) -> Any:
+    def shift(self, value: Numbers, coefficient: Numbers) -> Any:
         shifted = self.inverse(self.forward(value) + coefficient)
         return shifted.item() if isinstance(shifted, np.generic) else shifted
 
 
-def _logit(p: Any) -> Any:
+def _logit(p: Numbers) -> Any:
     xp = namespace(p)
     with np.errstate(divide="ignore"):
         return xp.log(p) - xp.log1p(-p)
 
 
-def _expit(x: Any) -> Any:
+def _expit(x: Numbers) -> Any:
     return jax.nn.sigmoid(x) if isinstance(x, jax.Array) else np.exp(-np.logaddexp(0.0, -x))
 
 

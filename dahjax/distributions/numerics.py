@@ -1,11 +1,14 @@
 """Arithmetic that keeps its digits, and its gradients, at extreme parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+Result = TypeVar("Result")
 
 
 def log_probability(p: Array) -> Array:
@@ -32,7 +35,7 @@ def inside_unit_interval(p: Array) -> Array:
     return jnp.clip(p, info.tiny**0.5, 1 - info.epsneg)
 
 
-def power_of_two(exponent: Array, dtype: Any) -> Array:
+def power_of_two(exponent: Array, dtype: np.dtype) -> Array:
     """2 to a whole power, or 0 where that underflows."""
     info = jnp.finfo(dtype)
     biased = jnp.clip(exponent + info.maxexp - 1, 0, 2 * info.maxexp - 2).astype(f"int{info.bits}")
@@ -47,17 +50,17 @@ def split_exponent(x: Array) -> tuple[Array, Array]:
     return x * power_of_two(-exponent, x.dtype), exponent
 
 
-def forward_differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
+def forward_differentiated(function: Callable[..., Result]) -> Callable[..., Result]:
     """Lets reverse mode through an elementwise `function(parameters, *data)` that holds a while loop.
 
     Each output depends on one entry of each parameter, so a forward pass for each parameter gives the
     whole Jacobian. All arrays must have one shape. The data are not differentiated.
     """
 
-    def with_partials(parameters: Any, *data: Array) -> tuple[Any, Any]:
+    def with_partials(parameters: object, *data: Array) -> tuple[Result, list[Result]]:
         leaves, structure = jax.tree.flatten(parameters)
 
-        def along(direction: Array) -> tuple[Any, Any]:
+        def along(direction: Array) -> tuple[Result, Result]:
             tangents = [jnp.full_like(leaf, direction[i]) for i, leaf in enumerate(leaves)]
             return jax.jvp(
                 lambda p: function(p, *data), (parameters,), (jax.tree.unflatten(structure, tangents),)
@@ -67,11 +70,11 @@ def forward_differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
         return value, [jax.tree.map(lambda partials, i=i: partials[i], stacked) for i in range(len(leaves))]
 
     @jax.custom_jvp
-    def differentiable(parameters: Any, *data: Array) -> Any:
+    def differentiable(parameters: object, *data: Array) -> Result:
         return function(parameters, *data)
 
     @differentiable.defjvp
-    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    def rule(primals: tuple[object, ...], tangents: tuple[object, ...]) -> tuple[Result, Result]:
         value, partials = forward_differentiated(with_partials)(*primals)
         steps = jax.tree.leaves(tangents[0])
         return value, jax.tree.map(lambda *ds: sum(d * t for d, t in zip(ds, steps, strict=True)), *partials)

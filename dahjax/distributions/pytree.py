@@ -1,6 +1,7 @@
 """The frozen pytree that distributions and models are built on."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -21,20 +22,20 @@ class Pytree:
         constants = [field.name for field in fields if field.metadata.get("static")]
         children = [field.name for field in fields if field.name not in constants]
 
-        def flatten(tree: Pytree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        def flatten(tree: Pytree) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in children]
             return keyed, tuple(getattr(tree, name) for name in constants)
 
-        def unflatten(values: tuple[Any, ...], leaves: Any) -> Pytree:
+        def unflatten(values: tuple[object, ...], leaves: Iterable[object]) -> Pytree:
             tree = object.__new__(cls)
             tree.__dict__.update(zip(constants + children, (*values, *leaves), strict=True))
             return tree
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         """For constructors, which store a checked form of what they were given."""
         self.__dict__[name] = value
 
-    def _with(self, **changes: Any) -> Self:
+    def _with(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

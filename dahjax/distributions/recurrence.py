@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dahjax.distributions.base import Distribution, Walk
+from dahjax.distributions.base import Distribution, State, Walk
 from dahjax.distributions.numerics import forward_differentiated, log1mexp, power_of_two, split_exponent
 
 # Below this, no product of ratios within the longest window climbs back into range.
@@ -36,7 +36,7 @@ class Recurrence(Distribution):
         exponent = lax.stop_gradient(jnp.round(log_zero / math.log(2)))
         start = (jnp.exp(log_zero - exponent * math.log(2)), exponent.astype(jnp.int32), jnp.ones_like(limit))
 
-        def step(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array, Array]]:
+        def step(k: Array, state: State) -> tuple[Array, State]:
             mantissa, exponent, previous = state
             ratio = self._ratio(k, previous, limit)
             following, carried = split_exponent(mantissa * ratio)
@@ -48,7 +48,7 @@ class Recurrence(Distribution):
 def _climb(family: Recurrence, y: Array, limit: Array) -> tuple[Array, Array, Array]:
     """log(P(y) / P(0)), then P(1 ≤ Y < y) / P(y), then the last ratio taken."""
 
-    def step(day: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(day: Array, state: State) -> State:
         mantissa, exponent, earlier, previous = state
         k = day.astype(y.dtype)
         ratio = family._ratio(k, previous, limit)
@@ -74,17 +74,17 @@ def _censored_log_prob(family: Recurrence, y: Array, limit: Array) -> Array:
     share_below = jnp.where(earlier > 0, jnp.exp(log_earlier - log_positive), 0)
     subtract = share_below < 1 - eps**0.25
 
-    def add_term(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_term(state: State) -> State:
         count, term, total, previous = state
         ratio = family._ratio(y + count, previous, limit)
         return count + 1, term * ratio, total + term * ratio, ratio
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: State) -> Array:
         count, term, total, _ = state
         return jnp.any(term > eps * total) & (count < _LONGEST_SERIES)
 
     first_term = ((y == limit) & ~subtract).astype(y.dtype)
-    start: tuple[Array, ...] = (jnp.zeros((), y.dtype), first_term, jnp.ones_like(y), ratio)
+    start: State = (jnp.zeros((), y.dtype), first_term, jnp.ones_like(y), ratio)
     series = lax.while_loop(unfinished, add_term, start)[2]
     by_subtraction = log_positive + jnp.log1p(-share_below)
     return jnp.where((y == limit) & subtract, by_subtraction, log_point + jnp.log(series))

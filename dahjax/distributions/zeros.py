@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dahjax.distributions.base import Distribution, Walk
-from dahjax.distributions.links import LOGIT, Link
+from dahjax.distributions.base import Distribution, State, Walk
+from dahjax.distributions.links import LOGIT, Link, Numbers
 from dahjax.distributions.numerics import log1mexp, log_probability
 from dahjax.errors import InputError
 
@@ -42,7 +42,7 @@ class ZeroWrapper(Distribution):
         start, base_step = self.base._walk(limit)
         zero, factor = self._weights(limit)
 
-        def step(k: Array, state: Any) -> tuple[Array, Any]:
+        def step(k: Array, state: State) -> tuple[Array, State]:
             mass, state = base_step(k, state)
             return jnp.where(k == 0, zero, factor * mass), state
 
@@ -54,13 +54,13 @@ class ZeroWrapper(Distribution):
     def _is_censored(self) -> bool:
         return self.base._is_censored()
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, Array]:
         return self.base._parameters() | super()._parameters()
 
     def _link(self, name: str) -> Link:
         return (self.base._links | self._links)[name]
 
-    def _with_parameter(self, name: str, value: Any) -> Self:
+    def _with_parameter(self, name: str, value: Numbers) -> Self:
         if name in self._links:
             return self._with(**{name: value})
         return self._with(base=self.base._with_parameter(name, value))

@@ -1,8 +1,8 @@
 """What every model of days alive and at home offers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +10,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dahjax.distributions.base import Distribution, Shape, as_shape, checked_days
-from dahjax.distributions.links import LOGIT, Link, numbers, require
+from dahjax.distributions.links import LOGIT, Link, Numbers, numbers, require
 from dahjax.distributions.pytree import Pytree, static
 from dahjax.errors import InputError, suggest
 from dahjax.limits import checked_window
 from dahjax.models.batching import batch_shape
 from dahjax.models.by_extension import ByExtension
 from dahjax.runtime.compiling import cached_jit
+
+# From a parameter's link and value to its new value.
+Change = Callable[[Link, Numbers], Numbers]
 
 
 class Patients(NamedTuple):
@@ -43,6 +46,11 @@ def mean_of(pmf: Array) -> Array:
 
 class Model(Pytree):
     """A distribution of days alive and at home on `0..window`."""
+
+    if TYPE_CHECKING:  # a field of some models, and a property of others
+
+        @property
+        def window(self) -> int: ...
 
     def pmf(self) -> Array:
         """The exact probability of each of `0..window` days, on the last axis."""
@@ -71,7 +79,7 @@ class Model(Pytree):
         """Each parameter's value, by a name such as "extension.mu"."""
         raise NotImplementedError
 
-    def shift(self, coefficients: Mapping[str, Any]) -> Self:
+    def shift(self, coefficients: Mapping[str, Numbers | Sequence[object]]) -> Self:
         """This model with each coefficient added to its parameter on the log or logit scale."""
         model = self
         for name, coefficient in coefficients.items():
@@ -79,11 +87,11 @@ class Model(Pytree):
             model = model._changed(self._known(name), partial(Link.shift, coefficient=coefficient))
         return model
 
-    def replace(self, values: Mapping[str, Any]) -> Self:
+    def replace(self, values: Mapping[str, Numbers | Sequence[object]]) -> Self:
         """This model with the named parameters set to `values`."""
         model = self
         for name, value in values.items():
-            model = model._changed(self._known(name), partial(_replaced, new=numbers(name, value)))
+            model = model._changed(self._known(name), partial(lambda new, *_: new, numbers(name, value)))
         return model
 
     def _known(self, name: str) -> str:
@@ -91,7 +99,7 @@ class Model(Pytree):
             raise InputError(f"This model has no parameter {name!r}. {suggest(name, self.parameters)}")
         return name
 
-    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+    def _changed(self, name: str, change: Change) -> Self:
         raise NotImplementedError
 
     def _pmf(self) -> Array:
@@ -117,10 +125,6 @@ class Model(Pytree):
         raise InputError(f"{type(self).__name__} has no separate stay and care. Use DivideAndConquer.")
 
 
-def _replaced(link: Link, old: Any, new: Any) -> Any:
-    return new
-
-
 @cached_jit()
 def _pmf(model: Model) -> Array:
     return model._pmf()
@@ -142,6 +146,7 @@ class PartsModel(Model, kw_only=True):
     window: int = static()
     min_stay: Any = 0
     _parts: ClassVar[tuple[str, ...]] = ()
+    _optional: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         self._set("window", checked_window(self.window))
@@ -149,19 +154,20 @@ class PartsModel(Model, kw_only=True):
         days = checked_days("min_stay", self.min_stay)
         self._set("min_stay", require("min_stay", days, lambda stay: stay < self.window, remedy))
         for name, part in self._present_parts().items():
-            linked = name == "care" and isinstance(part, ByExtension)
-            if not isinstance(part.distribution if linked else part, Distribution):
+            inner = part.distribution if name == "care" and isinstance(part, ByExtension) else part
+            if not isinstance(inner, Distribution):
                 raise InputError(f"{name} is {part!r}. Give a distribution, such as Poisson(mu=3.0).")
 
-    def _present_parts(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._parts}
+    def _present_parts(self) -> dict[str, Distribution | ByExtension]:
+        absent = [name for name in self._optional if getattr(self, name) is None]
+        return {name: getattr(self, name) for name in (*self._parts, *self._optional) if name not in absent}
 
     @property
     def parameters(self) -> dict[str, Any]:
         parts = self._present_parts().items()
         return {f"{part}.{name}": value for part, d in parts for name, value in d._parameters().items()}
 
-    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+    def _changed(self, name: str, change: Change) -> Self:
         part, _, parameter = name.partition(".")
         distribution = getattr(self, part)
         value = change(distribution._link(parameter), distribution._parameters()[parameter])

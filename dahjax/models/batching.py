@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
@@ -15,7 +16,7 @@ Tree = TypeVar("Tree")
 _CELLS_AT_ONCE = 2**22
 
 
-def _shapes(tree: Any) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+def _shapes(tree: object) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
     """Each leaf's shape, split into the axes that count patients and those that belong to one patient."""
     shapes = []
     for node in jax.tree.leaves(tree, is_leaf=lambda node: hasattr(node, "_event_axes")):
@@ -25,11 +26,11 @@ def _shapes(tree: Any) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
     return shapes
 
 
-def batch_shape(tree: Any) -> tuple[int, ...]:
+def batch_shape(tree: object) -> tuple[int, ...]:
     return np.broadcast_shapes(*(batch for batch, _ in _shapes(tree)))
 
 
-def take(tree: Tree, index: Array) -> Tree:
+def take(tree: Tree, index: ArrayLike) -> Tree:
     """The members at `index` of the flattened batch. Parameters that all members share stay unbatched."""
     whole = batch_shape(tree)
     leaves, structure = jax.tree.flatten(tree)

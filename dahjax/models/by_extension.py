@@ -1,6 +1,6 @@
 """The link from the initial stay to later care."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from dahjax.distributions.base import Distribution
-from dahjax.distributions.links import Link
+from dahjax.distributions.links import Link, Numbers
 from dahjax.distributions.pytree import Pytree
 
 
@@ -23,7 +23,7 @@ class ByExtension(Pytree):
     _event_axes: ClassVar[int] = 1
 
     def _at(self, extension: Array) -> Distribution:
-        def pick(table: Any) -> Any:
+        def pick(table: Array) -> Array:
             if np.ndim(table) == 0:
                 return table
             batch, length = np.shape(table)[:-1], np.shape(table)[-1]
@@ -33,11 +33,11 @@ class ByExtension(Pytree):
 
         return jax.tree.map(pick, self.distribution)
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> dict[str, Array]:
         return self.distribution._parameters()
 
     def _link(self, name: str) -> Link:
         return self.distribution._link(name)
 
-    def _with_parameter(self, name: str, value: Any) -> Self:
+    def _with_parameter(self, name: str, value: Numbers) -> Self:
         return self._with(distribution=self.distribution._with_parameter(name, value))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +34,7 @@ class DivideAndConquer(MortalModel, kw_only=True):
     care: Distribution | ByExtension | None = None
     protocol: Distribution | None = None
     _parts: ClassVar[tuple[str, ...]] = ("extension",)
-
-    def _present_parts(self) -> dict[str, Any]:
-        optional = {"care": self.care, "protocol": self.protocol}
-        return super()._present_parts() | {name: part for name, part in optional.items() if part is not None}
+    _optional: ClassVar[tuple[str, ...]] = ("care", "protocol")
 
     def _care_after(self, extension: Array) -> Distribution:
         assert self.care is not None

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dahjax.distributions.links import Link, namespace, require
+from dahjax.distributions.links import Parameter, namespace, require
 from dahjax.distributions.numerics import log_probability
 from dahjax.errors import InputError
-from dahjax.models.base import Model, PartsModel, Patients
+from dahjax.models.base import Change, Model, PartsModel, Patients
 from dahjax.models.batching import batch_shape, take
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Population(NamedTuple):
     modelled: tuple[str, ...]  # the columns that act on the outcome
 
 
-def checked_shares(name: str, shares: Any) -> Any:
+def checked_shares(name: str, shares: Any) -> Array:
     """`shares` scaled to add up to 1."""
     shares = require(name, shares, lambda share: share >= 0, "Give numbers of 0 or more.")
     if np.ndim(shares) != 1:
@@ -47,7 +47,7 @@ class Mixture(Model):
     """
 
     components: PartsModel
-    weights: Any
+    weights: Parameter
     # No part of the pytree, so that pilots share compiled programs. JAX's transformations drop it.
     _population: ClassVar[Population | None] = None
 
@@ -71,10 +71,10 @@ class Mixture(Model):
         return self.components.window
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Array]:
         return self.components.parameters
 
-    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+    def _changed(self, name: str, change: Change) -> Self:
         return self._with(components=self.components._changed(name, change))
 
     def _average(self, values: Array, event: tuple[int, ...] = ()) -> Array:
@@ -94,7 +94,7 @@ class Mixture(Model):
         """`term` of each component and its weight, joined one at a time to bound memory."""
         weights = jnp.asarray(self.weights)
 
-        def of(index: Any) -> Array:
+        def of(index: Array | int) -> Array:
             return term(take(self.components, index), weights[index])
 
         return lax.fori_loop(1, weights.size, lambda index, total: join(total, of(index)), of(0))

@@ -1,32 +1,31 @@
 """The death part, which Divide & Conquer and the flipped models share."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dahjax.distributions.links import LOGIT, Link
+from dahjax.distributions.links import LOGIT, Parameter
 from dahjax.distributions.numerics import log_probability
-from dahjax.models.base import PartsModel
+from dahjax.models.base import Change, PartsModel
 from dahjax.models.batching import batch_shape
 
 
 class MortalModel(PartsModel, kw_only=True):
     """A model in which a patient dies within the window with probability `p_death`, and scores 0."""
 
-    p_death: Any
+    p_death: Parameter
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("p_death", LOGIT.checked("p_death", self.p_death))
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Array]:
         return {"p_death": self.p_death} | super().parameters
 
-    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+    def _changed(self, name: str, change: Change) -> Self:
         if name == "p_death":
             return self._with(p_death=change(LOGIT, self.p_death))
         return super()._changed(name, change)

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import reduce
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dahjax.distributions.links import Link
+from dahjax.distributions.links import Numbers, Parameter
 from dahjax.distributions.numerics import log_probability
 from dahjax.distributions.pytree import static
 from dahjax.errors import InputError
-from dahjax.models.base import Model, PartsModel, Patients
+from dahjax.models.base import Change, Model, PartsModel, Patients
 from dahjax.models.batching import batch_shape
 from dahjax.models.mixture import checked_shares, log_add, weighted_sum
+
+Arm = TypeVar("Arm")
+Label = TypeVar("Label", bound=Hashable)
 
 
 class Strata(Model, init=False):
@@ -27,17 +30,17 @@ class Strata(Model, init=False):
 
     labels: tuple[Hashable, ...] = static()
     models: tuple[Model, ...]
-    shares: Any
+    shares: Parameter
 
     def __init__(
-        self, models: Mapping[Any, Model], *, shares: Mapping[Any, float] | Sequence[float] | None = None
+        self, models: Mapping[Label, Model], *, shares: Mapping[Label, float] | Sequence[float] | None = None
     ) -> None:
         if not isinstance(models, Mapping) or not models:
             raise InputError("Strata needs a model for each stratum, as in Strata({'north': model}).")
         for label, model in models.items():
             if not isinstance(model, Model) or isinstance(model, Strata):
                 raise InputError(f"Stratum {label!r} is {model!r}. Give a model without strata.")
-        if len(windows := {model.window for model in models.values()}) > 1:  # type: ignore[attr-defined]
+        if len(windows := {model.window for model in models.values()}) > 1:
             raise InputError(f"The strata have windows of {sorted(windows)} days. Give them one window.")
         if isinstance(shares, Mapping):
             if set(shares) != set(models):
@@ -51,18 +54,18 @@ class Strata(Model, init=False):
 
     @property
     def window(self) -> int:
-        return self.models[0].window  # type: ignore[attr-defined]
+        return self.models[0].window
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, tuple[Numbers, ...]]:
         """The parameters that all strata have, each with a tuple of their values."""
         tables = [model.parameters for model in self.models]
         shared = [name for name in tables[0] if all(name in table for table in tables)]
         return {name: tuple(table[name] for table in tables) for name in shared}
 
-    def _changed(self, name: str, change: Callable[[Link, Any], Any]) -> Self:
+    def _changed(self, name: str, change: Change) -> Self:
         changed = [model._changed(name, change) for model in self.models]
-        return type(self)(dict(zip(self.labels, changed, strict=True)), shares=self.shares)
+        return type(self)(dict(zip(self.labels, changed, strict=True)), shares=self.shares)  # type: ignore[arg-type]
 
     def _average(self, values: list[Array]) -> Array:
         return weighted_sum(jnp.asarray(self.shares), jnp.stack(values))
@@ -86,12 +89,12 @@ class Strata(Model, init=False):
         return reduce(log_add, [log_shares[i] + m.log_prob(patients) for i, m in enumerate(self.models)])
 
 
-def strata_of(arm: Any) -> tuple[tuple[Any, ...], Any]:
+def strata_of(arm: Arm) -> tuple[tuple[Arm | Model, ...], np.ndarray | Array]:
     """The arm's models and their shares of the patients."""
     return (arm.models, arm.shares) if isinstance(arm, Strata) else ((arm,), np.ones(1))
 
 
-def require_one_arm(name: str, arm: Any) -> None:
+def require_one_arm(name: str, arm: object) -> None:
     for model in strata_of(arm)[0]:
         if isinstance(model, PartsModel) and batch_shape(model):
             raise InputError(

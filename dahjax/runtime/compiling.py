@@ -20,7 +20,7 @@ import jax
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import find_top_trace
 from jax.tree_util import PyTreeDef
 
 from dahjax.runtime.cache import Cache, open_cache
@@ -28,7 +28,7 @@ from dahjax.runtime.identity import ForeignError, describe, digest, machine, sou
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-XlaOptions = Mapping[str, str | int | bool]
+XlaOptions = Mapping[str, str | int]
 
 # XLA's older CPU code generator compiles a third quicker, and suits programs that are soon done.
 QUICK_TO_COMPILE: XlaOptions = {"xla_cpu_use_fusion_emitters": False}
@@ -39,8 +39,6 @@ _NO_EFFECT = re.compile("cache|_log|traceback|dump|pallas|mosaic|pprint|default_
 _SETTINGS = sorted(name for name in jax.config.values if not _NO_EFFECT.search(name))
 _settings = itemgetter(*_SETTINGS)
 _debugging = itemgetter("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-with jax.core.eval_context():
-    _NOT_TRACING = get_opaque_trace_state()
 
 
 class _Call(NamedTuple):
@@ -95,8 +93,8 @@ class CachedJit(Generic[Arguments, Result]):
         self, args: Sequence[object], kwargs: Mapping[str, object]
     ) -> tuple[_Call | None, list[object]]:
         config = jax.config.values
-        transformed = get_opaque_trace_state() != _NOT_TRACING or not jax.sharding.get_abstract_mesh().empty
-        if transformed or any(_debugging(config)):
+        tracing = type(find_top_trace(())).__name__ != "EvalTrace"
+        if tracing or not jax.sharding.get_abstract_mesh().empty or any(_debugging(config)):
             return None, []
         bound = self._signature.bind(*args, **kwargs).arguments
         constants = tuple((name, bound.pop(name)) for name in self._static if name in bound)
@@ -116,7 +114,7 @@ class CachedJit(Generic[Arguments, Result]):
 
     def _program(self, call: _Call, leaves: list[object]) -> tuple[jax.stages.Compiled, PyTreeDef]:
         with self._lock:
-            slot = self._slots[call] = self._slots.pop(call, None) or _Slot()
+            slot = self._slots[call] = self._slots.pop(call, _Slot())
             if len(self._slots) > _MOST_PROGRAMS:
                 del self._slots[next(iter(self._slots))]
         with slot.lock:
@@ -195,7 +193,7 @@ def _compile(lowered: jax.stages.Lowered, options: XlaOptions) -> jax.stages.Com
     """The options only save time, and a later XLA may not know them."""
     if options:
         with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(dict(options))
+            return lowered.compile(dict(options))  # type: ignore[arg-type]
     return lowered.compile()
 
 
@@ -207,7 +205,8 @@ def _load(cache: Cache, name: str, device: jax.Device) -> jax.stages.Compiled | 
 
                 # JAX finds LAPACK while it lowers, so a program that was not lowered here would crash.
                 prepare_lapack_call("syevd_ffi", np.float64)
-            return deserialize_and_load(*pickle.loads(content), device.client, [device])
+            code, arguments, results = pickle.loads(content)
+            return deserialize_and_load(code, arguments, results, device.client, [device])
     return None
 
 
@@ -220,7 +219,9 @@ def as_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     def marked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         leaves, structure = jax.tree.flatten(jax.jit(function)(*args, **kwargs))
-        return structure.unflatten(set_xla_metadata(leaves, xla_cpu_small_call="true", inlineable="false"))
+        return jax.tree.unflatten(
+            structure, set_xla_metadata(leaves, xla_cpu_small_call="true", inlineable="false")
+        )
 
     return marked
 

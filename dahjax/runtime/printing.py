@@ -48,6 +48,9 @@ class Grid:
         return f"<table><thead>{row(self.headings, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
+Block = str | pd.DataFrame | Grid
+
+
 def _panel(table: Sequence[Sequence[Sequence[str]]], columns: list[int], widths: list[int]) -> Iterator[str]:
     for position, row in enumerate(table):
         if not any(row[column] for column in columns[1:]):
@@ -62,7 +65,7 @@ def _panel(table: Sequence[Sequence[Sequence[str]]], columns: list[int], widths:
 class Printable:
     """A result that shows its `_blocks`, each a sentence, a DataFrame or a Grid."""
 
-    def _blocks(self) -> list[Any]:
+    def _blocks(self) -> Sequence[Block]:
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -75,7 +78,7 @@ class Printable:
         return "\n".join(pieces).replace("\n\n\n", "\n\n").strip("\n")
 
     def _repr_html_(self) -> str:
-        def html(block: Any) -> str:
+        def html(block: Block) -> str:
             if isinstance(block, str):
                 return f"<p>{escape(block)}</p>"
             return block.html() if isinstance(block, Grid) else block.to_html(**_style(block))

@@ -62,5 +62,5 @@ def csv_text(frame: pd.DataFrame) -> str:
     for position, dtype in enumerate(safe.dtypes):
         if dtype.kind == "O":
             cells = [_inert(cell) for cell in safe.iloc[:, position]]
-            safe.isetitem(position, pd.Series(cells, index=safe.index, dtype=object))
+            safe.isetitem(position, pd.Series(cells, index=safe.index, dtype=object))  # type: ignore[arg-type]
     return safe.to_csv(index=False, lineterminator="\n")

@@ -5,7 +5,7 @@ import json
 import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -16,7 +16,12 @@ _FORMAT, _VERSION = "dahjax checkpoint", 1
 _LEAST_INTERVAL = 1.0
 
 
-def fingerprint(*parts: Any) -> str:
+class _Progress(TypedDict):
+    done: int
+    tallies: list[int]
+
+
+def fingerprint(*parts: object) -> str:
     """A digest of numbers, text and arrays, to nine decimals: the last bits differ between machines."""
     digest = hashlib.sha256()
     for part in parts:
@@ -35,7 +40,7 @@ class Checkpoint:
             raise InputError(f"checkpoint is {path!r}. Give the path of a file.")
         self._path = None if path is None else Path(path)
         self._study, self._writes, self._due = study, writes and path is not None, 0.0
-        self._runs: dict[str, Any] = _read(self._path, study) if self._path and self._path.exists() else {}
+        self._runs = _read(self._path, study) if self._path and self._path.exists() else {}
 
     def load(self, run: str, shape: tuple[int, ...]) -> tuple[int, np.ndarray]:
         if run not in self._runs:
@@ -52,7 +57,7 @@ class Checkpoint:
         self._due = started + max(_LEAST_INTERVAL, 20 * (time.monotonic() - started))
 
 
-def _read(path: Path, study: str) -> dict[str, Any]:
+def _read(path: Path, study: str) -> dict[str, _Progress]:
     remedy = "Delete it to start again, or name another file."
     try:
         content = json.loads(path.read_bytes())

@@ -1,14 +1,16 @@
 """Random bits addressed by trial and patient, so that no result depends on how work is divided."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
 
+Words = TypeVar("Words", np.ndarray, Array)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
+def threefry(key: Words | tuple[Words, Words], first: Words, second: Words) -> tuple[Words, Words]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011) of two counters, on NumPy or JAX uint32 arrays.
 
     These are the bits of JAX's own generator. Its CPU form is a loop; unrolled, XLA fuses and vectorises it.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, TypedDict
+from typing import Protocol, TypedDict, Unpack
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from dahjax.errors import InputError
 from dahjax.limits import MAX_TRIALS, checked_seed, whole_number
-from dahjax.runtime.compiling import XlaOptions, cached_jit
+from dahjax.runtime.compiling import XlaOptions, cached_jit, default_device, runs_on_cpu
 from dahjax.runtime.hosts import require_same_study, sum_over_hosts
 from dahjax.runtime.progress import ProgressBar, progress_bar
 from dahjax.trials.engine.checkpoint import Checkpoint
@@ -50,7 +50,7 @@ class Run:
     threads: int | None = None
 
     @classmethod
-    def checked(cls, **options: Any) -> "Run":
+    def checked(cls, **options: Unpack[RunOptions]) -> "Run":
         run = cls(**options)
         if not isinstance(run.progress, bool | None):
             raise InputError(f"progress is {run.progress!r}. Give True, False, or None for on a terminal.")
@@ -63,21 +63,17 @@ class Run:
         return Checkpoint(self.checkpoint, study, writes=jax.process_index() == 0)
 
 
-def on_cpu() -> bool:
-    return jax.local_devices()[0].platform == "cpu"
-
-
 def block_size(bytes_a_trial: int) -> int:
     """Trials at once: on a CPU what stays in a core's cache, elsewhere enough to fill the device."""
-    budget, least, most = (2**20, 32, 256) if on_cpu() else (2**28, 32, 2**14)
+    budget, least, most = (2**20, 32, 256) if runs_on_cpu() else (2**28, 32, 2**14)
     return int(np.clip(1 << max(budget // bytes_a_trial, 1).bit_length() - 1, least, most))
 
 
 def _workers(threads: int | None) -> list[jax.Device]:
     """A device for each thread. Two threads a GPU keep its queue full."""
-    devices = jax.local_devices()
+    devices = jax.local_devices(backend=default_device().platform)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    threads = threads or (max(cores, len(devices)) if on_cpu() else 2 * len(devices))
+    threads = threads or (max(cores, len(devices)) if runs_on_cpu() else 2 * len(devices))
     return [devices[thread % len(devices)] for thread in range(threads)]
 
 
