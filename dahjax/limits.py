@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sized
 from numbers import Real
-from typing import Any
+from typing import Any, TypeGuard
 
 from dahjax.errors import InputError
 
@@ -18,16 +18,16 @@ MAX_REPLICATES = 100_000
 MAX_SEED = 2**63 - 1
 
 
-def _is_finite_number(value: Any) -> bool:
+def _is_finite_number(value: object) -> TypeGuard[float]:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:
     """A NumPy or JAX scalar as the Python number that it holds."""
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
+def whole_number(name: str, value: object, lowest: int, highest: int) -> int:
     """`value` as an int, if it is a whole number in `lowest..highest`."""
     value = _plain(value)
     if not _is_finite_number(value) or value != int(value) or not lowest <= value <= highest:
@@ -35,7 +35,7 @@ def whole_number(name: str, value: Any, lowest: int, highest: int) -> int:
     return int(value)
 
 
-def number_between(name: str, value: Any, lowest: float, highest: float) -> float:
+def number_between(name: str, value: object, lowest: float, highest: float) -> float:
     """`value` as a float, if it lies strictly between `lowest` and `highest`."""
     value = _plain(value)
     if not _is_finite_number(value) or not lowest < value < highest:
@@ -43,11 +43,11 @@ def number_between(name: str, value: Any, lowest: float, highest: float) -> floa
     return float(value)
 
 
-def checked_window(window: Any) -> int:
+def checked_window(window: object) -> int:
     return whole_number("window", window, 1, MAX_WINDOW)
 
 
-def checked_seed(seed: Any) -> int:
+def checked_seed(seed: object) -> int:
     return whole_number("seed", seed, 0, MAX_SEED)
 
 

@@ -8,9 +8,17 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from dahjax.effects.effect import checked_targets, effects_or_none, one_of, require_parameter, why_unreached
+from dahjax.controls.tabulated import as_arm
+from dahjax.effects.changes import PARTS
+from dahjax.effects.effect import (
+    checked_targets,
+    effects_or_none,
+    one_of,
+    require_parameter,
+    treated_arms,
+    why_unreached,
+)
 from dahjax.effects.solver import table_cells
 from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_GRID_CELLS, MAX_SCENARIOS, as_list, number_between
@@ -21,6 +29,7 @@ from dahjax.runtime.compiling import cached_jit
 from dahjax.trials.design.categories import categories, checked_categories
 from dahjax.trials.design.design import checked_alpha
 from dahjax.trials.power import described
+from dahjax.trials.sample_size import interpolated_size
 from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import GridOptions, Simulation, checked_options, checked_sizes
 
@@ -35,6 +44,13 @@ def _shifted(model: Model, parameter: str, coefficients: jax.Array, cells: str) 
 
 
 def _treated_tables(control: Model, parameter: str, coefficients: np.ndarray, cells: str) -> np.ndarray:
+    if parameter in PARTS:
+        return np.stack(
+            [
+                checked_categories("treated", arm, cells)
+                for arm in treated_arms(control, parameter, coefficients)
+            ]
+        )
     with jax.enable_x64():
         tables = [
             _shifted(in_float64(model), parameter, coefficients, cells) for model in strata_of(control)[0]
@@ -86,6 +102,7 @@ def power_grid(
         mean_difference=mean_difference,
         win_probability=win_probability,
     )
+    control = as_arm(control)
     require_parameter(control, parameter)
     if measure == "coefficient":
         values = [number_between(measure, value, -100, 100) for value in as_list(measure, given)]
@@ -121,7 +138,7 @@ def power_grid(
 
     def models() -> list[tuple[Model, list[Model]]]:
         rows = zip(controls, np.nan_to_num(coefficients), strict=True)
-        return [(arm, [arm.shift({parameter: value}) for value in row]) for arm, row in rows]
+        return [(arm, treated_arms(arm, parameter, row)) for arm, row in rows]
 
     scenarios = Scenarios.of_tables(design, control_tables, treated_tables, strata_of(control)[1], models)
     outcomes = Simulation.start(design, scenarios, run, sizes, alphas).outcomes(sizes, alphas)
@@ -138,16 +155,6 @@ def power_grid(
     return described(table, run, axes=(measure, *varied), parameter=parameter, warnings=tuple(warnings))
 
 
-def _size_needed(rows: pd.DataFrame, target: float) -> float:
-    sizes, powers = rows.sort_values("n")[["n", "power"]].to_numpy(float).T
-    reaching = np.flatnonzero(powers >= target)
-    if not reaching.size or reaching[0] == 0:
-        return np.nan
-    around = slice(reaching[0] - 1, reaching[0] + 1)
-    probits = ndtri(np.clip(powers[around], min(1e-4, target / 2), max(1 - 1e-4, (1 + target) / 2)))
-    return float(np.ceil(np.interp(ndtri(target), probits, np.sqrt(sizes[around])) ** 2 - 1e-9))
-
-
 def sizes_needed(grid: pd.DataFrame, *, power: float = 0.9) -> pd.DataFrame:
     """For each scenario and alpha of a `power_grid`, the `n` at which power reaches `power`.
 
@@ -159,7 +166,8 @@ def sizes_needed(grid: pd.DataFrame, *, power: float = 0.9) -> pd.DataFrame:
         raise InputError("grid must have the columns n, power and alpha. Give what power_grid returns.")
     keys, rows = [name for name in grid.columns if name not in ("n", *_RESULTS)], []
     for key, group in grid.groupby(keys, sort=False, dropna=False):
-        n, best = _size_needed(group, target), group["power"].max()
+        sizes, powers = group.sort_values("n")[["n", "power"]].to_numpy(float).T
+        n, best = interpolated_size(sizes, powers, target), group["power"].max()
         outside = "no result" if np.isnan(best) else "below the grid" if best >= target else "above the grid"
         rows.append((*key, n, outside if np.isnan(n) else "ok"))
     table = pd.DataFrame(rows, columns=[*keys, "n", "status"])

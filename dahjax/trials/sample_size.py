@@ -86,8 +86,18 @@ def first_guess(design: Design, scenarios: Scenarios, target: float, largest: in
     return guess
 
 
-def _powers(outcomes: Outcomes) -> np.ndarray:
+def powers_of(outcomes: Outcomes) -> np.ndarray:
     return outcomes.columns(staged=False)["power"].ravel()
+
+
+def interpolated_size(sizes: np.ndarray, powers: np.ndarray, target: float) -> float:
+    """Where rising `sizes` first reach `target`, with the probit of power linear in √n. NaN outside them."""
+    reaching = np.flatnonzero(powers >= target)
+    if not reaching.size or reaching[0] == 0:
+        return np.nan
+    around = slice(reaching[0] - 1, reaching[0] + 1)
+    probits = ndtri(np.clip(powers[around], min(1e-4, target / 2), max(1 - 1e-4, (1 + target) / 2)))
+    return float(np.ceil(np.interp(ndtri(target), probits, np.sqrt(sizes[around])) ** 2 - 1e-9))
 
 
 def _covering(simulation: Simulation, target: float, largest: int) -> Outcomes:
@@ -98,12 +108,12 @@ def _covering(simulation: Simulation, target: float, largest: int) -> Outcomes:
         top = min(top, largest)
         sizes = _spread(design, 0, math.ceil(top))
         outcomes = simulation.outcomes(sizes) if sizes.size else None
-        if outcomes is not None and np.any(_powers(outcomes) >= target):
+        if outcomes is not None and np.any(powers_of(outcomes) >= target):
             return outcomes
-        if outcomes is not None and np.isnan(_powers(outcomes)).all():
+        if outcomes is not None and np.isnan(powers_of(outcomes)).all():
             raise InputError(f"The test {design.test.name} gave no p-value in any trial. Check its function.")
         if top == largest:
-            reached = f" (it is {_powers(outcomes)[-1]:.1%} there)" if outcomes else ""
+            reached = f" (it is {powers_of(outcomes)[-1]:.1%} there)" if outcomes else ""
             raise OutOfReach(
                 f"Power stays below {100 * target:g}% up to max_n = {largest:,} patients{reached}. "
                 "Give a larger effect, a lower power or a higher max_n."
@@ -115,7 +125,7 @@ def _narrowed(simulation: Simulation, outcomes: Outcomes, target: float) -> Outc
     """The outcomes of the first size to reach the target, once the size below it is known not to."""
     design, short, best = simulation.design, 0, outcomes
     while True:
-        reaching = np.flatnonzero(_powers(outcomes) >= target)
+        reaching = np.flatnonzero(powers_of(outcomes) >= target)
         if reaching.size:
             best = outcomes.at(reaching[0])
         short = max([short, *outcomes.sizes[outcomes.sizes < best.sizes[0]]])

@@ -48,6 +48,11 @@ class DropoutByArm(Section):
     treated: ArmDropout
 
 
+class SwitchingByArm(Section):
+    control: Share = 0.0
+    treated: Share = 0.0
+
+
 class GroupSequential(Section):
     looks: Annotated[Annotated[int, WHOLE, VALUE] | Annotated[list[Positive], LIST], BY_SHAPE] = 3
     spending: Annotated[str, one_of(lambda: ["obrien_fleming", "pocock"])] = "obrien_fleming"
@@ -78,6 +83,7 @@ class Trial(Section):
         Annotated[_Chances | Annotated[Dropout, TABLE] | Annotated[DropoutByArm, ARMS], BY_SHAPE_OR_ARMS]
         | None
     ) = None
+    switching: Annotated[Annotated[Share, VALUE] | Annotated[SwitchingByArm, TABLE], BY_SHAPE] | None = None
     group_sequential: GroupSequential | None = None
     reestimation: Reestimation | None = None
 

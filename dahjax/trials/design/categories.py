@@ -10,40 +10,38 @@ import numpy as np
 from jax import Array
 
 from dahjax.analysis.joint_parts import parts_cell, parts_cells
+from dahjax.controls.tabulated import as_arm
 from dahjax.distributions.links import LOGIT
+from dahjax.effects import kinds
 from dahjax.errors import InputError
 from dahjax.limits import MAX_WINDOW
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
-from dahjax.models.divide_and_conquer import DivideAndConquer
 from dahjax.models.strata import require_one_arm, strata_of
 from dahjax.runtime.compiling import cached_jit
 
 _LONGEST_JOINT_WINDOW = 366
 
 
-def has_parts(arm: Any) -> bool:
+def has_parts(arm: object) -> bool:
     """Whether a test of parts can be simulated for this arm."""
-    models = [getattr(model, "components", model) for model in strata_of(arm)[0]]
-    return all(isinstance(m, DivideAndConquer) and m.window <= _LONGEST_JOINT_WINDOW for m in models)
+    return isinstance(arm, Model) and kinds.has_parts(arm) and arm.window <= _LONGEST_JOINT_WINDOW
 
 
 def categories(model: Model, cells: str) -> Array:
     """The chance of each category: "dah" days, days with "death_worst" below them, or "joint" parts."""
     if cells == "dah":
         return model.pmf()
-    death = model._death_probability()
     if cells == "death_worst":
-        pmf = model.pmf()
-        return jnp.concatenate([death[None], jnp.maximum(pmf[:1] - death, 0), pmf[1:]])
-    window = model.window  # type: ignore[attr-defined]
+        return kinds.death_worst_chances(model)
+    window = model.window
     if window > _LONGEST_JOINT_WINDOW:
         raise InputError(
             f"The test 'parts' is simulated for windows of up to {_LONGEST_JOINT_WINDOW} days, not {window}. "
             "Choose another test."
         )
     _, stay, care = _joint_cells(window)
-    return jnp.concatenate([death[None], model._survivor_table()[stay, care]])
+    return jnp.concatenate([model._death_probability()[None], model._survivor_table()[stay, care]])
 
 
 def _joint_cells(window: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,8 +69,9 @@ def joint_to_parts(counts: Array) -> Array:
 _categories = cached_jit(static="cells")(categories)
 
 
-def checked_categories(name: str, arm: Any, cells: str) -> np.ndarray:
+def checked_categories(name: str, arm: object, cells: str) -> np.ndarray:
     """(strata, categories) in float64, for a model or anything else with a `pmf()`."""
+    arm = as_arm(arm)
     if not callable(getattr(arm, "pmf", None)):
         hint = "Give its .treated." if hasattr(arm, "treated") else "Give a model, such as fit.model()."
         raise InputError(f"{name} is a {type(arm).__name__}, which has no pmf(). {hint}")

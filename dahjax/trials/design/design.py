@@ -21,9 +21,10 @@ from dahjax.trials.design.dropout import DropoutOption, Losses
 from dahjax.trials.design.looks import Interim
 from dahjax.trials.design.option import Option
 from dahjax.trials.design.phrasing import phrases_of, split_of
+from dahjax.trials.design.switching import Switching
 
 # In the order in which they act.
-OPTIONS: tuple[type[Option], ...] = (Losses, Interim)
+OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim)
 
 
 class OptionsBesidesAlpha(TypedDict, total=False):
@@ -33,6 +34,7 @@ class OptionsBesidesAlpha(TypedDict, total=False):
     death_worst: bool
     allocation: float | Sequence[float]
     dropout: DropoutOption
+    switching: float | Mapping[str, float] | None
     interim: Interim | None
 
 
