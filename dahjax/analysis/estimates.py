@@ -26,14 +26,14 @@ _net_benefit = cached_jit()(net_benefit)
 _log_odds_ratio = cached_jit()(log_odds_ratio)
 
 
-def _t_interval(contrast: Contrast, level: float) -> np.ndarray:
+def t_interval(contrast: Contrast, level: float) -> np.ndarray:
     """The estimate and the two ends of its interval."""
     estimate, variance, df = map(float, contrast)
     half = stdtrit(df, (1 + level) / 2) * variance**0.5 if variance else np.nan
     return np.array([estimate, estimate - half, estimate + half])
 
 
-def _t_p_value(contrast: Contrast, null: float, alternative: str) -> float:
+def t_p_value(contrast: Contrast, null: float, alternative: str) -> float:
     """From the t distribution itself, as one trial has no need of the simulations' faster series."""
     estimate, variance, df = map(float, contrast)
     if not variance:
@@ -44,15 +44,15 @@ def _t_p_value(contrast: Contrast, null: float, alternative: str) -> float:
     return stdtr(df, -t if alternative == "greater" else t)
 
 
-def _reported(measure: str, values: Iterable[float]) -> Row:
+def reported(measure: str, values: Iterable[float]) -> Row:
     return {"measure": measure, **dict(zip(("estimate", "lower", "upper"), values, strict=True))}
 
 
 def _welch(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
     contrast = _mean_difference(control, treated, settings)
-    p_value = _t_p_value(contrast, settings.null_effect or 0.0, settings.alternative)
+    p_value = t_p_value(contrast, settings.null_effect or 0.0, settings.alternative)
     return {
-        **_reported("mean_difference", _t_interval(contrast, level)),
+        **reported("mean_difference", t_interval(contrast, level)),
         **_means(control, treated, settings),
         "p_value": p_value,
     }
@@ -90,16 +90,16 @@ def _mean_ratio(control: Histogram, treated: Histogram, settings: Settings, leve
         return ratio
 
     contrast = _mean_difference(control, treated, settings, settings.null_effect or 1.0)
-    row = _means(control, treated, settings) | {"p_value": _t_p_value(contrast, 0.0, settings.alternative)}
+    row = _means(control, treated, settings) | {"p_value": t_p_value(contrast, 0.0, settings.alternative)}
     if not first:
         return row | {"measure": "mean_ratio", "note": "No control has a day at home, so there is no ratio."}
-    return row | _reported("mean_ratio", (second / first, end(-1), end(1)))
+    return row | reported("mean_ratio", (second / first, end(-1), end(1)))
 
 
 def _as_win_odds(net_benefit: Contrast, level: float) -> Row:
-    benefit = _t_interval(net_benefit, level).clip(-1, 1)
+    benefit = t_interval(net_benefit, level).clip(-1, 1)
     with np.errstate(divide="ignore"):
-        return _reported("win_odds", (1 + benefit) / (1 - benefit))
+        return reported("win_odds", (1 + benefit) / (1 - benefit))
 
 
 def _win_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
@@ -123,14 +123,14 @@ def _stratified_win_odds(control: Histogram, treated: Histogram, settings: Setti
 
 
 def _brunner_munzel(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
-    p_value = _t_p_value(_net_benefit(control, treated), null_net_benefit(settings), settings.alternative)
+    p_value = t_p_value(_net_benefit(control, treated), null_net_benefit(settings), settings.alternative)
     return {**_win_odds(control, treated, settings, level), "p_value": p_value}
 
 
 def _proportional_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
     estimate, variance = map(float, _log_odds_ratio(control, treated))
     half = ndtri((1 + level) / 2) * variance**0.5 if variance else np.nan
-    row = _reported("odds_ratio", np.exp([estimate, estimate - half, estimate + half]))
+    row = reported("odds_ratio", np.exp([estimate, estimate - half, estimate + half]))
     if np.isinf(estimate):
         row["note"] = "One arm never does better than the other, so the p-value is the score test's."
     return row
@@ -150,7 +150,7 @@ def _median(control: Histogram, treated: Histogram, settings: Settings, level: f
     # The arms are independent, so both intervals cover with chance `level`, whatever the ties.
     first, second = (_median_and_interval(arm, settings, level**0.5) for arm in (control, treated))
     difference = second - first[[0, 2, 1]]
-    return {**_reported("median_difference", difference), "control": first[0], "treated": second[0]}
+    return {**reported("median_difference", difference), "control": first[0], "treated": second[0]}
 
 
 ESTIMATES: dict[str, Callable[[Histogram, Histogram, Settings, float], Row]] = {

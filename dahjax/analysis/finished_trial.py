@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import pandas as pd
 
+from dahjax.analysis.adjusted.models import require_adjustable
+from dahjax.analysis.adjusted.reported import adjusted_row, adjusted_terms
 from dahjax.analysis.deviates import p_value_from_z
 from dahjax.analysis.estimates import ESTIMATES, Row
 from dahjax.analysis.histogram import Histogram
@@ -35,6 +37,7 @@ def analyse(
     min_stay: int | str = 0,
     test: str | UserTest | Iterable[str | UserTest] = "mann_whitney",
     strata: str | None = None,
+    adjust: str | None = None,
     alternative: str = "two-sided",
     margin: float | None = None,
     death_worst: bool = False,
@@ -47,7 +50,8 @@ def analyse(
     "greater" as the `alternative` means that treated patients do better. With it, `margin` tests
     non-inferiority: the mean days that treatment may lose for "welch", or the ratio that would be too low
     for "mean_ratio", "brunner_munzel" (win odds) or "proportional_odds". `death_worst` ranks a death below a
-    survivor's 0 days.
+    survivor's 0 days. `adjust` names baseline covariates, such as "sex + age": "welch" and "mann_whitney"
+    become analyses of covariance, of days and of ranks, and "proportional_odds" the adjusted model.
 
     `estimate` is the `measure` of treated against control, and `lower` and `upper` are its two-sided
     interval at `level`. `control` and `treated` are each arm's mean or median. `note` qualifies a row, and
@@ -59,14 +63,18 @@ def analyse(
     resolve = partial(resolve_test, alternative=alternative, margin=margin, death_worst=death_worst)
     tests = [resolve(one) for one in chosen]
     _check_choice(tests, strata, margin)
+    for resolved in tests if adjust is not None else ():
+        require_adjustable(resolved)
     patients = checked_pilot(data, window=window, min_stay=min_stay)
     is_treated = _treated(patients, arm, control)
+    terms = None if adjust is None else adjusted_terms(adjust, patients, arm, is_treated)
     rows = []
     for resolved in tests:
         cells, shape = _cells(patients, resolved, window, strata)
         arms = [np.bincount(cells[mask], minlength=np.prod(shape)) for mask in (~is_treated, is_treated)]
+        adjusted = {} if terms is None else adjusted_row(resolved, terms, cells, shape[0], level)
         with jax.enable_x64():
-            rows.append(_row(resolved, np.reshape(arms, (2, *shape)), level))
+            rows.append(_row(resolved, np.reshape(arms, (2, *shape)), level, adjusted))
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_NUMBERS, float))
     uses_death = death_worst or any(resolved.test.layout == "parts" for resolved in tests)
     table.attrs["notes"] = _notes(data, patients, window, uses_death)
@@ -75,6 +83,13 @@ def analyse(
 
 def _notes(data: pd.DataFrame, patients: pd.DataFrame, window: int, uses_death: bool) -> list[str]:
     notes = list(patients.attrs["notes"])
+    if lost := len(data) - len(patients):
+        notes.append(
+            f"Follow-up ended early for {lost:,} of {len(data):,} patients, and the tests leave them out. A "
+            "death is known at once and survival only at the window's end, so those who remain overstate "
+            "mortality and understate days at home. The comparison is biased too if the arms differ in "
+            "mortality or in who was lost."
+        )
     if "initial_stay" not in patients:
         return notes
     if "care_days" not in patients:
@@ -149,19 +164,20 @@ def _p_value(control: Histogram, treated: Histogram, resolved: ResolvedTest) -> 
     return p_value_from_z(resolved(control, treated), resolved.settings.alternative)
 
 
-def _row(resolved: ResolvedTest, counts: np.ndarray, level: float) -> Row:
-    """One test of `counts`, whose first axis is control and treated."""
+def _row(resolved: ResolvedTest, counts: np.ndarray, level: float, found: Row) -> Row:
+    """One test of `counts`, whose first axis is control and treated, unless its result is `found` already."""
     control, treated = map(Histogram, counts.cumsum(axis=-1, dtype=np.float64))
     sizes = counts.reshape(2, -1).sum(axis=1)
     row: Row = {"test": resolved.name, "measure": "", "n_control": sizes[0], "n_treated": sizes[1]}
     built_in = resolved.test in TESTS.values()
-    if built_in and resolved.name in ESTIMATES:
+    row |= found
+    if built_in and not found and resolved.name in ESTIMATES:
         row |= ESTIMATES[resolved.name](control, treated, resolved.settings, level)
     if "p_value" not in row:
         row["p_value"] = float(_p_value(control, treated, resolved))
     notes = [str(row.get("note", ""))]
     if np.isnan(row["p_value"]):
-        notes.append("The test failed: it gave no p-value between 0 and 1.")
+        notes = [notes[0] or "The test failed: it gave no p-value between 0 and 1."]
     elif built_in and (reason := _no_information(resolved.name, counts)):
         row["p_value"] = 1.0
         notes.append(f"{reason}, so the test has nothing to compare.")
@@ -190,6 +206,4 @@ def _no_information(name: str, counts: np.ndarray) -> str:
         return "" if useful.any() else "No stratum has both arms and two different outcomes"
     if not varied:
         return "All patients have the same outcome"
-    if name == "median" and 2 * pooled[pooled > 0][-1] > pooled.sum():
-        return "Nobody is above the pooled median"
     return ""

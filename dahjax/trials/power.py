@@ -45,6 +45,8 @@ def power(
         alternative: "two-sided", "greater" (treated patients have more days) or "less".
         margin: For non-inferiority, on the test's own scale. The type I error is then taken at the margin.
         death_worst: Rank a death below a survivor's 0 days.
+        adjust: Baseline covariates, such as "sex + age". "welch" and "mann_whitney" become analyses of
+            covariance, of days and of ranks, and "proportional_odds" the adjusted model.
         allocation: Treated patients for each control, 1.
         dropout: A chance, a chance for each number of days, a `Dropout`, or a dict of those for "control"
             and "treated".

@@ -60,7 +60,7 @@ class SampleSize(Printable):
 
 def _spread(design: Design, above: int, up_to: int) -> np.ndarray:
     """Sizes in whole steps, evenly spaced over (`above`, `up_to`]. Fewer where each is costly."""
-    costly = up_to - above > SIZES_AT_ONCE * SPLIT_FROM
+    costly = up_to - above > SIZES_AT_ONCE * SPLIT_FROM or any(option._costly for option in design.options)
     points = np.linspace(above, up_to, (8 if costly else SIZES_AT_ONCE) + 1)[1:]
     sizes = np.unique(np.ceil(points / design.step).astype(np.int64) * design.step)
     return sizes[large_enough(design, sizes)]

@@ -83,12 +83,8 @@ class Scenarios:
         """
         weights = np.asarray(shares, float) / np.sum(shares)
         nulls = np.stack([_null_arm(design, control, weights) for control in controls]) if null else controls
-        everyone = np.ones((1, 1, 1, 1))
-        chances = Chances(
-            controls[:, None], np.concatenate([nulls[:, None], treated], axis=1), everyone, everyone
-        )
-        chances = reduce(
-            lambda chances, option: option._chances(design, chances, weights), design.options, chances
+        chances = design.chances(
+            controls[:, None], np.concatenate([nulls[:, None], treated], axis=1), weights
         )
         return cls(chances, weights, models)
 

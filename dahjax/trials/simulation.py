@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -101,7 +101,8 @@ class Simulation:
             (design.interim or Interim())._rule(design, scenarios),
         )
         study = fingerprint(scenarios.fingerprint(design), rule, seed, run.trials, *request)
-        return cls(design, scenarios, run, run.open_checkpoint(study))
+        options = tuple(option._for_arms(design, scenarios) for option in design.options)
+        return cls(replace(design, options=options), scenarios, run, run.open_checkpoint(study))
 
     def outcomes(self, sizes: np.ndarray, alphas: Sequence[float] = ()) -> Outcomes:
         options, alphas = self.design.options, alphas or [self.design.alpha]

@@ -160,8 +160,11 @@ def test_degenerate_trials_are_qualified(trial):
     result = analysed(apart, test=["proportional_odds", "brunner_munzel", "median"])
     assert result["estimate"].tolist() == [np.inf, np.inf, 7]
     assert result.loc["median", ["lower", "upper"]].tolist() == [-90, 90]
-    for note, words in zip(result["note"], ["score test", "only 3 patients", "Nobody is above"], strict=True):
+    for note, words in zip(result["note"], ["score test", "only 3 patients", "only 3"], strict=True):
         assert words in note
+    # Nobody is above the pooled median of 9, so the split is between those who reach it and the rest.
+    at_ceiling = stats.median_test([1, 2, 3], [9] * 4, ties="above", correction=False)
+    assert result.loc["median", "p_value"] == pytest.approx(at_ceiling.pvalue)
 
 
 def test_tests_that_can_exceed_their_size_say_so(trial, table):

@@ -78,6 +78,7 @@ class Trial(Section):
     alternative: Alternative = "two-sided"
     margin: Positive | None = None
     death_worst: bool = False
+    adjust: str | None = None
     allocation: Positive = 1.0
     dropout: (
         Annotated[_Chances | Annotated[Dropout, TABLE] | Annotated[DropoutByArm, ARMS], BY_SHAPE_OR_ARMS]

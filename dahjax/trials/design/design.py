@@ -16,15 +16,16 @@ from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.registry import TESTS, ResolvedTest, UserTest, resolve_test
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_PATIENTS, as_list, number_between
+from dahjax.trials.design.adjustment import Adjustment
 from dahjax.trials.design.categories import joint_to_parts
 from dahjax.trials.design.dropout import DropoutOption, Losses
 from dahjax.trials.design.looks import Interim
-from dahjax.trials.design.option import Option
+from dahjax.trials.design.option import Chances, Option
 from dahjax.trials.design.phrasing import phrases_of, split_of
 from dahjax.trials.design.switching import Switching
 
 # In the order in which they act.
-OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim)
+OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim, Adjustment)
 
 
 class OptionsBesidesAlpha(TypedDict, total=False):
@@ -36,6 +37,7 @@ class OptionsBesidesAlpha(TypedDict, total=False):
     dropout: DropoutOption
     switching: float | Mapping[str, float] | None
     interim: Interim | None
+    adjust: str | None
 
 
 class DesignOptions(OptionsBesidesAlpha, total=False):
@@ -152,6 +154,12 @@ class Design:
     def split(self, n: int, *, brief: bool = True) -> str:
         """How `n` patients are divided, such as "120 per arm"."""
         return split_of(self, n, brief)
+
+    def chances(self, control: np.ndarray, treated: np.ndarray, shares: np.ndarray) -> Chances:
+        """What becomes of patients who, before any option acts, have these chances."""
+        everyone = np.ones((1, 1, 1, 1))
+        start = Chances(control, treated, everyone, everyone)
+        return reduce(lambda chances, option: option._chances(self, chances, shares), self.options, start)
 
     def critical_value(self, alpha: float) -> float:
         return float(-ndtri(alpha / (1 + self.two_sided)))

@@ -33,6 +33,8 @@ class Option:
     _keywords: ClassVar[tuple[str, ...]]
     # The keywords of the options that it cannot go with, and why not.
     _refuses: ClassVar[Mapping[str, str]] = {}
+    # Whether each further size adds much to the time of a simulation.
+    _costly: ClassVar[bool] = False
 
     @classmethod
     def _read(cls, options: Mapping[str, object]) -> "Option | None":
@@ -41,6 +43,10 @@ class Option:
 
     def _check(self, design: "Design") -> None:
         """Refuse the rest of a design that it cannot serve."""
+
+    def _for_arms(self, design: "Design", scenarios: "Scenarios") -> "Option":
+        """Itself, with what it can only learn from the arms."""
+        return self
 
     def _chances(self, design: "Design", chances: Chances, shares: np.ndarray) -> Chances:
         return chances

@@ -1,0 +1,1 @@
+"""Trials whose patients have covariates: adjusted analyses, and whole trials for a test of the user's."""
