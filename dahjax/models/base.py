@@ -1,5 +1,6 @@
 """What every model of days alive and at home offers."""
 
+import reprlib
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -156,7 +157,9 @@ class PartsModel(Model, kw_only=True):
         for name, part in self._present_parts().items():
             inner = part.distribution if name == "care" and isinstance(part, ByExtension) else part
             if not isinstance(inner, Distribution):
-                raise InputError(f"{name} is {part!r}. Give a distribution, such as Poisson(mu=3.0).")
+                raise InputError(
+                    f"{name} is {reprlib.repr(part)}. Give a distribution, such as Poisson(mu=3.0)."
+                )
 
     def _present_parts(self) -> dict[str, Distribution | ByExtension]:
         absent = [name for name in self._optional if getattr(self, name) is None]

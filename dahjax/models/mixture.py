@@ -54,7 +54,11 @@ class Mixture(Model):
     def __post_init__(self) -> None:
         self._set("weights", checked_shares("weights", self.weights))
         if not isinstance(self.components, PartsModel):
-            raise InputError(f"components is {self.components!r}. Give a model with array parameters.")
+            raise InputError(
+                f"components is a {type(self.components).__name__}. Give one model whose parameters are "
+                "arrays with an entry for each component, such as p_death=[0.01, 0.05]. For a trial that is "
+                "randomised within kinds of patient, use Strata({'low': a, 'high': b})."
+            )
         if batch_shape(self.components) not in [(), (1,), self.weights.shape]:
             raise InputError(
                 f"There are {self.weights.size} weights for components of shape "

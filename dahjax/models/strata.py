@@ -39,7 +39,9 @@ class Strata(Model, init=False):
             raise InputError("Strata needs a model for each stratum, as in Strata({'north': model}).")
         for label, model in models.items():
             if not isinstance(model, Model) or isinstance(model, Strata):
-                raise InputError(f"Stratum {label!r} is {model!r}. Give a model without strata.")
+                raise InputError(
+                    f"Stratum {label!r} is a {type(model).__name__}. Give a model without strata."
+                )
         if len(windows := {model.window for model in models.values()}) > 1:
             raise InputError(f"The strata have windows of {sorted(windows)} days. Give them one window.")
         if isinstance(shares, Mapping):

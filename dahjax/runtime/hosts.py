@@ -15,6 +15,8 @@ def join_hosts() -> None:
     SLURM and Open MPI are detected. Elsewhere set JAX_COORDINATOR_ADDRESS, DAHJAX_PROCESSES (how many)
     and DAHJAX_PROCESS (this one's number, from 0).
     """
+    # That service would swallow SIGTERM, and wait for calls that only a training loop makes.
+    jax.config.update("jax_enable_preemption_service", False)
     try:
         if "DAHJAX_PROCESSES" in os.environ:
             jax.distributed.initialize(
@@ -36,8 +38,11 @@ def _from_each_host(values: np.ndarray) -> np.ndarray:
         return values[None]
     from jax.experimental.multihost_utils import process_allgather
 
-    with jax.enable_x64():
-        return np.asarray(process_allgather(values.ravel())).reshape(-1, *values.shape)
+    try:
+        with jax.enable_x64():
+            return np.asarray(process_allgather(values.ravel())).reshape(-1, *values.shape)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        raise ConnectionError(f"Another process has stopped or cannot be reached ({error}).") from error
 
 
 def sum_over_hosts(values: np.ndarray) -> np.ndarray:

@@ -1,9 +1,11 @@
 """Writing results so that a failure leaves the earlier ones whole."""
 
+import errno
 import os
 import re
-import secrets
-from collections.abc import Mapping
+import shutil
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -14,40 +16,83 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
+class StorageError(InputError):
+    """A fault of a file or the disk. The study is sound, so its progress is worth keeping."""
+
+
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Replace the file at `path` in one step. Text is written as UTF-8."""
     path = Path(path)
     write_all(path.parent, {path.name: content})
 
 
-def write_all(folder: str | os.PathLike[str], files: Mapping[str, str | bytes]) -> None:
-    """Write `files` into `folder`, replacing none until all of them are safely on the disk."""
-    folder = Path(folder)
+def write_all(
+    folder: str | os.PathLike[str], files: Mapping[str, str | bytes], remove: Sequence[str] = ()
+) -> None:
+    """Write `files` into `folder` and delete those to `remove`: all of it, or after a failure none."""
+    target = folder = Path(folder)
+    changing = [folder / name for name in (*remove, *files)]
     drafts: dict[Path, Path] = {}
-    target = folder
+    copies: dict[Path, Path] = {}
+    changed: list[Path] = []
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name, content in files.items():
             target = folder / name
-            if target.exists() and not target.is_file():
-                raise InputError(f"Cannot write {target}: it is not a regular file. Choose another name.")
-            drafts[target] = target.with_name(f".{secrets.token_hex(8)}.tmp")
-            with drafts[target].open("xb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():  # patient data that were private stay private
-                drafts[target].chmod(target.stat().st_mode & 0o777)
-        for target, draft in drafts.items():
-            draft.replace(target)
+            drafts[target] = _hidden_beside(target)
+            _draft(drafts[target], target, content)
+        for target in filter(os.path.lexists, changing[:-1]):  # nothing can fail after the last change
+            copies[target] = _hidden_beside(target)
+            shutil.copy2(target, copies[target], follow_symlinks=False)
+        for target in changing:
+            if target in drafts:
+                drafts[target].replace(target)
+            else:
+                target.unlink(missing_ok=True)
+            changed.append(target)
     except OSError as error:
-        raise InputError(
-            f"Cannot write {target}: {error.strerror}. Close it if it is open, or choose another place."
+        remedy = "Make room" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Close it if it is open"
+        raise StorageError(
+            f"Cannot write {target}: {error.strerror}. {remedy}, or choose another place."
+            + _undo(changed, copies)
         ) from error
+    except BaseException:
+        _undo(changed if changed != changing else [], copies)
+        raise
     finally:
-        for draft in drafts.values():
-            if draft.exists():
-                draft.unlink()
+        for spare in (*drafts.values(), *copies.values()):
+            with suppress(OSError):
+                spare.unlink()
+
+
+def _hidden_beside(target: Path) -> Path:
+    return target.with_name(f".{os.urandom(8).hex()}.tmp")
+
+
+def _draft(draft: Path, target: Path, content: str | bytes) -> None:
+    if target.exists() and not target.is_file():
+        raise StorageError(f"Cannot write {target}: it is not a regular file. Choose another name.")
+    with draft.open("xb") as file:
+        if target.exists():  # patient data that were private stay private
+            draft.chmod(target.stat().st_mode & 0o777)
+        file.write(content.encode() if isinstance(content, str) else content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _undo(changed: list[Path], copies: dict[Path, Path]) -> str:
+    """Put the earlier files back, and say which could not be. Their copies are kept."""
+    left = ""
+    for target in changed:
+        copy = copies.pop(target, None)
+        try:
+            if copy:
+                copy.replace(target)
+            else:
+                target.unlink(missing_ok=True)
+        except OSError:
+            left += f"\n{target.name} could not be put back" + (f": it is in {copy.name}." if copy else ".")
+    return left
 
 
 def _inert(cell: object) -> object:

@@ -11,7 +11,7 @@ from typing import Any, Self
 import jax
 
 from dahjax.errors import FitError, InputError
-from dahjax.runtime.writing import write_atomically
+from dahjax.runtime.writing import StorageError, write_atomically
 
 FOLDER = ".checkpoints"
 _OWNER = "study.sha256"
@@ -51,7 +51,8 @@ class Checkpoints:
         self._finished = True
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if error is None or (isinstance(error, InputError | FitError) and not self._finished):
+        faulty_study = isinstance(error, InputError | FitError) and not _from_storage(error)
+        if error is None or (faulty_study and not self._finished):
             self._remove()
 
     def _owner(self) -> bytes | None:
@@ -64,3 +65,7 @@ class Checkpoints:
     def _remove(self) -> None:
         if self._folder is not None and jax.process_index() == 0:
             shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _from_storage(error: BaseException | None) -> bool:
+    return error is not None and (isinstance(error, StorageError) or _from_storage(error.__cause__))

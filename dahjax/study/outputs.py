@@ -26,14 +26,16 @@ def _is_input(path: Path, inputs: Sequence[Path]) -> bool:
     return path.is_file() and any(path.samefile(each) for each in inputs if each.exists())
 
 
-def write_outputs(folder: Path, files: Mapping[str, str | bytes], inputs: Sequence[Path]) -> None:
+def write_outputs(
+    folder: Path, files: Mapping[str, str | bytes], inputs: Sequence[Path], stale: Sequence[str] = ()
+) -> None:
     check_folder(folder)
     for name in files:
         if _is_input(folder / name, inputs):
             raise InputError(
                 f"Writing {folder / name} would replace one of the inputs. Choose another --out."
             )
-    write_all(folder, files)
+    write_all(folder, files, stale)
 
 
 def write_results(
@@ -49,17 +51,10 @@ def write_results(
     if fit_text is not None:
         files["fit.json"] = fit_text
     results = replace(results, files=(*files, "results.json"))
-    stale = [folder / name for name in _earlier_files(folder) if name not in results.files]
+    earlier = (name for name in _earlier_files(folder) if name not in results.files)
+    stale = [name for name in earlier if (folder / name).is_file() and not _is_input(folder / name, inputs)]
     # results.json goes last, so it never describes files that are not there yet.
-    write_outputs(folder, files | {"results.json": results_text(results)}, inputs)
-    for path in stale:
-        try:
-            if not _is_input(path, inputs):
-                path.unlink(missing_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"The results are written, but {path} is from an earlier run ({error.strerror}). Remove it."
-            ) from error
+    write_outputs(folder, files | {"results.json": results_text(results)}, inputs, stale)
     return results
 
 

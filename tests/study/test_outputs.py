@@ -1,4 +1,9 @@
+import errno
 import json
+import os
+import re
+import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -134,3 +139,56 @@ def test_results_in_format_1_still_open():
 @pytest.mark.parametrize("path", sorted(FORMATS.glob("study_v1*.toml")), ids=lambda path: path.stem)
 def test_studies_in_format_1_still_open(path):
     assert read_study(path).study.endpoint.window == 90
+
+
+def test_a_fault_at_any_write_leaves_the_earlier_results_whole_and_the_progress_kept(tmp_path, monkeypatch):
+    out, earlier = tmp_path / "out", tmp_path / "earlier"
+    dj.run_study(write_study(tmp_path, *STUDY, '[compare_tests]\ntests = "mann_whitney"'), out=earlier)
+    study = write_study(tmp_path, *STUDY, "power = 0.8")
+    dj.run_study(study, out=tmp_path / "unbroken")
+    shutil.copytree(earlier, out)
+    saved, names = {}, set()
+    # Each run goes on from the last. Its fault is at the first write or rename that has not failed before.
+    tried, counts = set(), Counter()
+
+    def failing(name):
+        original = getattr(os, name)
+
+        def call(*arguments):
+            if not counts["faults"] and (name == "fsync" or out in Path(arguments[1]).parents):
+                counts[name] += 1
+                if (name, counts[name]) not in tried:
+                    tried.add((name, counts[name]))
+                    counts["faults"] += 1
+                    raise OSError(errno.ENOSPC, "No space left on device")
+            return original(*arguments)
+
+        monkeypatch.setattr(os, name, call)
+
+    failing("fsync"), failing("replace")
+    while True:
+        counts.clear()
+        try:
+            dj.run_study(study, out=out)
+            break
+        except dj.InputError as error:
+            names.add(Path(re.search("Cannot write (.*): No space", str(error))[1]).name)
+        assert contents(out) == contents(earlier)
+        kept = {path.name: json.loads(path.read_text())["runs"] for path in out.glob(".checkpoints/*.json")}
+        assert all(
+            kept[name][run]["done"] >= saved[name][run]["done"] for name in saved for run in saved[name]
+        )
+        saved = kept
+    assert saved
+    assert names >= {*contents(out), *saved}
+    assert contents(out) == contents(tmp_path / "unbroken")
+
+
+def test_a_checkpoint_from_a_later_version_is_kept(tmp_path, monkeypatch):
+    study, out = write_study(tmp_path, *STUDY), tmp_path / "out"
+    interrupted(study, out, monkeypatch)
+    (path,) = out.glob(".checkpoints/*.json")
+    path.write_text(path.read_text().replace('"version": 1', '"version": 2'))
+    with pytest.raises(dj.InputError, match="Upgrade"):
+        dj.run_study(study, out=out)
+    assert path.exists()

@@ -10,7 +10,7 @@ from typing import TypedDict
 import numpy as np
 
 from dahjax.errors import InputError
-from dahjax.runtime.writing import write_atomically
+from dahjax.runtime.writing import StorageError, write_atomically
 
 _FORMAT, _VERSION = "dahjax checkpoint", 1
 _LEAST_INTERVAL = 1.0
@@ -67,11 +67,11 @@ def _read(path: Path, study: str) -> dict[str, _Progress]:
         whole = newer or content["digest"] == fingerprint(content["runs"])
         same = newer or content["study"] == study
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is not a dahjax checkpoint that can be read. {remedy}") from error
+        raise StorageError(f"{path} is not a dahjax checkpoint that can be read. {remedy}") from error
     if newer:
-        raise InputError(f"The checkpoint {path} is from a later dahjax. Upgrade dahjax to resume it.")
+        raise StorageError(f"The checkpoint {path} is from a later dahjax. Upgrade dahjax to resume it.")
     if not whole:
-        raise InputError(f"The checkpoint {path} is damaged. {remedy}")
+        raise StorageError(f"The checkpoint {path} is damaged. {remedy}")
     if not same:
-        raise InputError(f"The checkpoint {path} belongs to another study. {remedy}")
+        raise StorageError(f"The checkpoint {path} belongs to another study. {remedy}")
     return content["runs"]

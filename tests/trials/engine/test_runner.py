@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ import pytest
 
 import dahjax as dj
 from tests.monte_carlo import Pmf
+from tests.studies import EFFECT, ENDPOINT, PARAMETERS, write_study
 
 ROOT = Path(__file__).parents[3]
 ARMS = Pmf(0.5, 0.3, 0.2), Pmf(0.48, 0.3, 0.22)
@@ -52,7 +54,8 @@ def test_a_killed_run_resumes(tmp_path):
     assert resumed.equals(dj.power(*ARMS, n=SIZES, trials=trials))
 
 
-def test_two_processes_give_the_same_table(tmp_path):
+def on_loopback(script, *arguments):
+    """Runs a shell script that starts two processes, in a network of their own."""
     isolated = ["unshare", "--net", "--uts", "--map-root-user", "sh", "-c"]
     loopback = "hostname localhost && ip link set lo up"
     if not shutil.which("unshare") or subprocess.run([*isolated, loopback], capture_output=True).returncode:
@@ -63,8 +66,28 @@ def test_two_processes_give_the_same_table(tmp_path):
         "JAX_COORDINATOR_BIND_ADDRESS": "127.0.0.1:7731",
         "DAHJAX_PROCESSES": "2",
     }
+    command = [*isolated, f"{loopback} && {{ {script}; }}", sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, cwd=ROOT, env=environment, check=True, timeout=240, stdout=subprocess.PIPE, text=True
+    ).stdout
+
+
+def test_two_processes_give_the_same_table(tmp_path):
     one = '"$0" -c "$1" 100001 "$2"'
-    both = f"{loopback} && {{ DAHJAX_PROCESS=1 {one} & DAHJAX_PROCESS=0 {one} && wait $!; }}"
-    command = [*isolated, both, sys.executable, PROGRAM, str(tmp_path / "run")]
-    subprocess.run(command, cwd=ROOT, env=environment, check=True, timeout=240)
+    on_loopback(f"DAHJAX_PROCESS=1 {one} & DAHJAX_PROCESS=0 {one} && wait $!", PROGRAM, tmp_path / "run")
     assert (tmp_path / "run.0").read_text() == (tmp_path / "run.1").read_text() == expected(2, 100_001)
+
+
+def test_processes_that_are_asked_to_end_save_and_leave(tmp_path):
+    study = write_study(tmp_path, ENDPOINT, PARAMETERS, EFFECT, "[trial]\ntrials = 100_000_000")
+    one = 'timeout -s KILL 200 "$0" -m dahjax design "$1" --out "$2" --distributed'
+    codes = on_loopback(
+        f"DAHJAX_PROCESS=0 {one} & first=$!; DAHJAX_PROCESS=1 {one} & second=$!;"
+        'until ls "$2"/.checkpoints/*.json >/dev/null 2>&1 || ! kill -0 $first; do sleep 0.1; done;'
+        "kill $first $second; wait $first; echo $?; wait $second; echo $?",
+        study,
+        tmp_path,
+    )
+    assert codes.split()[-2:] == ["143", "143"]
+    (saved,) = tmp_path.glob(".checkpoints/*.json")
+    assert all(run["done"] > 0 for run in json.loads(saved.read_text())["runs"].values())
