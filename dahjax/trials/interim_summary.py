@@ -24,8 +24,9 @@ class InterimSummary(Printable):
 
     `type1_error` ignores any futility rule, which is non-binding; all else obeys it. `looks` has each
     look's boundaries and its chance of a stop for efficacy or futility, under the null and the alternative.
-    `final_sizes` has the chance of each final size `n` under each. `by_hypothesis` has what other options
-    add under each, such as the overrun and the months that the trial lasts.
+    `final_sizes` has the chance of each final size `n` under each; with several treatments, `n` is the mean
+    size of the trials that end at a look. `by_hypothesis` has what other options add under each, such as
+    the overrun and the months that the trial lasts.
     """
 
     n: int
@@ -45,11 +46,14 @@ class InterimSummary(Printable):
     by_hypothesis: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def _blocks(self) -> list[str | pd.DataFrame]:
+        counts = self.looks.filter(["n", "enrolled"]).astype("Int64").astype("string").fillna("")
+        # A threshold such as 0.99209 needs more digits than a rate.
+        thresholds = self.looks.filter(like="_probability").map("{:.5g}".format).replace("nan", "")
         return [
             f"Planned size {self.n:,}: power {self.power:.1%} (SE {self.power_se:.1%}), "
             f"type I error {self.type1_error:.2%} (SE {self.type1_error_se:.2%})",
             f"Expected size {self.expected_n:,.0f}, or {self.expected_n_null:,.0f} under the null",
-            self.looks.astype({"n": "Int64"}).astype({"n": "string"}).fillna({"n": ""}),
+            self.looks.assign(**counts, **thresholds).dropna(axis=1, how="all"),
             *([self.by_hypothesis.rename_axis("").reset_index()] if len(self.by_hypothesis) else []),
             *(f"Warning: {sentence}" for sentence in self.warnings),
         ]

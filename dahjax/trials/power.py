@@ -36,6 +36,7 @@ def power(
     """Simulated power and type I error, with their Monte Carlo standard errors, a row for each `n`.
 
     `n` is the total number of patients to enrol. An arm is a model, `Strata`, or anything with a `pmf()`.
+    `treated` may be a list of arms, or a dict of them by name, each to be compared with the control.
     `attrs["warnings"]` says if the test does not hold its size, or failed in some trials.
 
     Options of the design:
@@ -47,10 +48,15 @@ def power(
         death_worst: Rank a death below a survivor's 0 days.
         adjust: Baseline covariates, such as "sex + age". "welch" and "mann_whitney" become analyses of
             covariance, of days and of ranks, and "proportional_odds" the adjusted model.
-        allocation: Treated patients for each control, 1.
+        allocation: Treated patients for each control, 1. With several treatments, one number or one for each.
         dropout: A chance, a chance for each number of days, a `Dropout`, or a dict of those for "control"
             and "treated".
-        interim: A `GroupSequential` or a `Reestimation`. `n` is then the largest or the planned size.
+        switching: The share who get the other arm's care, or a dict of it for "control" and "treated".
+        interim: A `GroupSequential`, `Bayesian` or `Reestimation`. `n` is then the largest or planned size.
+        accrual: Patients enrolled a month: a rate, one for each month, or a dict from month to rate.
+        multiplicity: For several treatments, "dunnett", "holm", "bonferroni" or "none". The type I error is
+            then familywise.
+        power_kind: Whether `power` is to reject "any" treatment, "all", or the least of "each" one's.
 
     Options of the run:
         trials: Simulated trials for each size and hypothesis, 10,000.

@@ -28,8 +28,11 @@ class Outcomes:
     # What options add: columns by (control arm, treated arm, alpha, size) or 1s, and warnings.
     extras: Mapping[str, np.ndarray] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
-    # The mean enrolment of the trials that end at a stage, with the tallies' axes, if not `stage_sizes`.
-    enrolment: np.ndarray | None = None
+    # The patients enrolled by each stage, if some of them have no outcome yet.
+    recruited: np.ndarray | None = None
+    # If arms stop on their own, the share of the trial's places that close at each look. The axes are
+    # those of the tallies, with that look in place of the ending.
+    closing: np.ndarray | None = None
 
     @classmethod
     def of_rules(cls, look_sizes: np.ndarray, tallies: np.ndarray, alphas: int, bounds: Bounds) -> "Outcomes":
@@ -41,9 +44,13 @@ class Outcomes:
 
     @property
     def enrolled(self) -> np.ndarray:
-        return np.broadcast_to(
-            self.stage_sizes if self.enrolment is None else self.enrolment, self.tallies.shape[:-1]
-        )
+        return self.patients(self.stage_sizes if self.recruited is None else self.recruited)
+
+    def patients(self, by_stage: np.ndarray) -> np.ndarray:
+        """Their mean in the trials that end at each stage, from their number if all arms get that far."""
+        if self.closing is None:
+            return np.broadcast_to(by_stage, self.tallies.shape[:-1])
+        return np.sum(self.closing * by_stage[:, None, :], axis=-1)
 
     def expected(self, by_stage: np.ndarray) -> np.ndarray:
         """The mean over trials, by (control arm, treated arm, alpha, size)."""
@@ -60,7 +67,8 @@ class Outcomes:
             ignoring_futility=self.ignoring_futility[:, :, :, one],
             by_look={name: values[one] for name, values in self.by_look.items()},
             extras={name: values[..., one] for name, values in self.extras.items()},
-            enrolment=self.enrolled[:, :, :, one],
+            recruited=None if self.recruited is None else self.recruited[one],
+            closing=None if self.closing is None else self.closing[:, :, :, one],
         )
 
     def columns(self, *, staged: bool) -> dict[str, np.ndarray]:

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from dahjax.analysis.histogram import Histogram
+from dahjax.analysis.registry import ResolvedTest
 from dahjax.errors import InputError
 from dahjax.models.strata import strata_of
 from dahjax.runtime.compiling import cached_jit
@@ -36,7 +38,7 @@ def treatments_of(treated: object) -> dict[str, object]:
 class Scenarios:
     """Control arms, each with its treated arms. The first of those is the null hypothesis.
 
-    With several treatments, the control arm is there once for each.
+    With several treatments, each control arm is there once for each of them, in adjacent rows.
     """
 
     chances: Chances
@@ -118,6 +120,16 @@ class Scenarios:
         with jax.enable_x64():
             return float(_expected_z(Statistic(design.test), control, treated, self.shares, sizes)) / n**0.5
 
+    def unit_variances(self, design: Design) -> np.ndarray:
+        """The large-sample variance of the test's estimate, times the patients, by (arm, scenario)."""
+        n = 1e9
+        arms = (
+            Histogram(np.cumsum(self.shares @ arm, axis=-1) * share * n)
+            for arm, share in zip((self.control, self.treated), design.shares, strict=True)
+        )
+        with jax.enable_x64():
+            return np.asarray(_variance(design.test, *arms)) * n
+
     def fingerprint(self, design: Design) -> str:
         test: list[object] = [[design.test.name, *design.test.settings], np.array(0)]
         if not design.built_in:
@@ -146,6 +158,11 @@ def drift_of(design: Design, control: object, treated: object) -> float:
 def _expected_z(statistic: Statistic, control: Array, treated: Array, shares: Array, sizes: Array) -> Array:
     arms = zip((control, treated), sizes, strict=True)
     return statistic(*(jnp.cumsum(chances, axis=-1) * shares[:, None] * size for chances, size in arms))
+
+
+@cached_jit(static="test")
+def _variance(test: ResolvedTest, control: Histogram, treated: Histogram) -> Array:
+    return test.contrast(control, treated).variance
 
 
 def _null_arm(design: Design, control: np.ndarray, shares: np.ndarray) -> np.ndarray:

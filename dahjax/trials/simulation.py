@@ -23,6 +23,8 @@ from dahjax.trials.scenarios import Scenarios, treatments_of
 SIZES_AT_ONCE = 32
 _TREATED_AT_ONCE = 17
 _LARGEST_IN_FLOAT32 = 100_000
+# The stream of random bits of the second treatment. Those below it are for other options.
+_FURTHER_STREAMS = 101
 
 
 class GridOptions(OptionsBesidesAlpha, RunOptions, total=False):
@@ -118,9 +120,12 @@ class Simulation:
         """The patients enrolled when, by (size, look), this many have an outcome."""
         return reduce(lambda n, option: option._enrolled(self, n, sizes), self.design.options, analysed)
 
-    def arms(self, control: np.ndarray, treated: np.ndarray) -> tuple[Arm, Arm]:
-        """From the chances by (scenario, stratum, category)."""
-        return Arm.of(control, self.run.seed, 0), Arm.of(treated, self.run.seed, 1)
+    def arms(self, *chances: np.ndarray) -> tuple[Arm, ...]:
+        """From the chances by (scenario, stratum, category) of the control arm, then of each treatment."""
+        streams = (0, 1, *range(_FURTHER_STREAMS, _FURTHER_STREAMS + len(chances) - 2))
+        return tuple(
+            Arm.of(each, self.run.seed, stream) for each, stream in zip(chances, streams, strict=True)
+        )
 
     def program(self, numbers_a_trial: int, enrolled: np.ndarray, totals: np.ndarray) -> Program:
         """`enrolled` is by (arm, step, stratum), and `totals` are the patients at those steps."""
@@ -173,29 +178,46 @@ class Simulation:
         program: Callable[[Program], Program] = lambda program: program,
     ) -> Outcomes:
         """Trials analysed at set sizes. An option may put its own `block`, `job` and `program` in place."""
-        schedule, scenarios = self.schedule(sizes), self.scenarios
-        bounds, (controls, count) = self.bounds(schedule.look_sizes, alphas), scenarios.treated.shape[:2]
+        look_sizes = self.design.look_sizes(sizes)
+        bounds = self.bounds(look_sizes, alphas)
+        return Outcomes.of_rules(
+            look_sizes, self.tallied(sizes, bounds, block, job, program), len(alphas), bounds
+        )
+
+    def tallied(
+        self,
+        sizes: np.ndarray,
+        bounds: Bounds,
+        block: Callable[..., Array],
+        job: JobMaker,
+        program: Callable[[Program], Program] = lambda program: program,
+        *,
+        rules: int | None = None,
+        rows: tuple[int, ...] = (),
+    ) -> np.ndarray:
+        """By (control arm, treated arm, rule, size, any `rows` of the block's own, look, ending)."""
+        schedule, scenarios, treatments = self.schedule(sizes), self.scenarios, len(self.design.ratios)
+        controls, count = range(0, len(scenarios.treated), treatments), scenarios.treated.shape[1]
         groups = math.ceil(count / _TREATED_AT_ONCE)
         members = _padded(np.arange(count), groups * math.ceil(count / groups)).reshape(groups, -1)
-        by_size = _padded(np.arange(len(sizes)))
+        # With several treatments a tally is too costly to pad far.
+        by_size = _padded(np.arange(len(sizes)), 4 if rows and len(sizes) <= 4 else 0)
 
         def plain(control: int, group: np.ndarray) -> Looks:
-            arms = (_among(arm[control], 0, group) for arm in (scenarios.control, scenarios.treated))
+            arms = (scenarios.control[control], *scenarios.treated[control : control + treatments])
             own = (_among(_among(each[control % len(each)], 1, by_size), 2, group) for each in bounds)
-            return schedule.looks(self.arms(*arms), Bounds(*own))
+            looks = schedule.looks(self.arms(*(_among(arm, 0, group) for arm in arms)), Bounds(*own))
+            return looks._replace(step_of=looks.step_of[: len(by_size)])
 
-        jobs = [
-            job(plain(control, group), control, group) for control in range(controls) for group in members
-        ]
-        shape = (bounds.efficacy.shape[1], len(by_size), members.shape[1], schedule.look_sizes.shape[1], 3)
-        numbers = members.shape[1] * scenarios.treated[0, 0].size + math.prod(shape) // 3
+        jobs = [job(plain(control, group), control, group) for control in controls for group in members]
+        stages = (*rows, schedule.look_sizes.shape[1], 3)
+        shape = (rules or bounds.efficacy.shape[1], len(by_size), members.shape[1], *stages)
+        numbers = treatments * members.shape[1] * scenarios.treated[0, 0].size + math.prod(shape) // 3
         compiled = program(self.program(numbers, schedule.enrolled, schedule.look_sizes))
         tallies = self.tallies(block, compiled, jobs, schedule.look_sizes, shape)
-        # To (control arm, treated arm, rule, size, stage, ending), without the padding.
-        tallies = np.moveaxis(tallies, 3, 1).reshape(controls, -1, *shape[:2], *shape[3:])
-        return Outcomes.of_rules(
-            schedule.look_sizes, tallies[:, :count, :, : len(sizes)], len(alphas), bounds
-        )
+        return np.moveaxis(tallies, 3, 1).reshape(len(controls), -1, *shape[:2], *stages)[
+            :, :count, :, : len(sizes)
+        ]
 
 
 def _among(values: np.ndarray | Array, axis: int, chosen: np.ndarray) -> np.ndarray:

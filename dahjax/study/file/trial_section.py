@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 import dahjax as dj
+from dahjax.errors import InputError
 from dahjax.limits import MAX_SEED, MAX_TRIALS
 from dahjax.study.file.fields import (
     ARMS,
@@ -53,10 +54,33 @@ class SwitchingByArm(Section):
     treated: Share = 0.0
 
 
+_Looks = Annotated[Annotated[int, WHOLE, VALUE] | Annotated[list[Positive], LIST], BY_SHAPE]
+_ByLook = Annotated[Annotated[Chance, VALUE] | Annotated[list[Chance], LIST], BY_SHAPE]
+_Rate = Annotated[float, Field(ge=0)]
+
+
 class GroupSequential(Section):
-    looks: Annotated[Annotated[int, WHOLE, VALUE] | Annotated[list[Positive], LIST], BY_SHAPE] = 3
-    spending: Annotated[str, one_of(lambda: ["obrien_fleming", "pocock"])] = "obrien_fleming"
+    looks: _Looks = 3
+    spending: Annotated[str, one_of(lambda: ["obrien_fleming", "pocock", "none"])] = "obrien_fleming"
     futility: Annotated[Annotated[float, VALUE] | Annotated[list[float], LIST], BY_SHAPE] | None = None
+
+
+class Bayesian(Section):
+    looks: _Looks = 3
+    prior_mean: float = 0.0
+    prior_sd: Positive | None = None
+    superiority: _ByLook | None = None
+    futility: _ByLook | None = None
+
+
+class AccrualByPeriod(Section):
+    months: Annotated[list[_Rate], NOT_EMPTY]
+    rates: Annotated[list[_Rate], NOT_EMPTY]
+
+    def option(self) -> object:
+        if not len(set(self.months)) == len(self.months) == len(self.rates):
+            raise InputError("accrual needs one rate for each of its months, and no month twice.")
+        return dict(zip(self.months, self.rates, strict=True))
 
 
 class Reestimation(Section):
@@ -79,13 +103,25 @@ class Trial(Section):
     margin: Positive | None = None
     death_worst: bool = False
     adjust: str | None = None
-    allocation: Positive = 1.0
+    allocation: Annotated[Annotated[Positive, VALUE] | Annotated[list[Positive], LIST], BY_SHAPE] = 1.0
+    multiplicity: Annotated[str, one_of(lambda: names_in("trials.design.treatments", "MULTIPLICITIES"))] = (
+        "dunnett"
+    )
+    power_kind: Annotated[str, one_of(lambda: names_in("trials.design.treatments", "POWER_KINDS"))] = "any"
+    accrual: (
+        Annotated[
+            Annotated[Positive, VALUE] | Annotated[list[_Rate], LIST] | Annotated[AccrualByPeriod, TABLE],
+            BY_SHAPE,
+        ]
+        | None
+    ) = None
     dropout: (
         Annotated[_Chances | Annotated[Dropout, TABLE] | Annotated[DropoutByArm, ARMS], BY_SHAPE_OR_ARMS]
         | None
     ) = None
     switching: Annotated[Annotated[Share, VALUE] | Annotated[SwitchingByArm, TABLE], BY_SHAPE] | None = None
     group_sequential: GroupSequential | None = None
+    bayesian: Bayesian | None = None
     reestimation: Reestimation | None = None
 
     def keywords(self, *, resized: bool = False) -> dict[str, Any]:
@@ -106,7 +142,7 @@ class Trial(Section):
         return list(self.given(*_INTERIMS))
 
 
-_INTERIMS = {"group_sequential": "GroupSequential", "reestimation": "Reestimation"}
+_INTERIMS = {"group_sequential": "GroupSequential", "bayesian": "Bayesian", "reestimation": "Reestimation"}
 _NOT_KEYWORDS = {"power", "n", "max_n", "planned_n", "trials", "seed", *_INTERIMS}
 
 

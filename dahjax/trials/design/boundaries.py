@@ -22,6 +22,7 @@ SPENDING: dict[str, Callable[[Floats, float], Floats]] = {
 _LEAST_STEP = 0.001
 # No trial reaches these z, and the normal tail is close to underflow at the upper one.
 _LOWEST_Z, _HIGHEST_Z = -8.0, 37.0
+_LEGENDRE = np.polynomial.legendre.leggauss(8)
 
 
 def _checked_fractions(fractions: ArrayLike) -> Floats:
@@ -41,11 +42,18 @@ def _checked_fractions(fractions: ArrayLike) -> Floats:
 
 def _quadrature(lower: float, upper: float, width: float) -> tuple[Floats, Floats]:
     """Gauss-Legendre nodes and weights, in panels no wider than `width`."""
-    nodes, weights = np.polynomial.legendre.leggauss(8)
+    nodes, weights = _LEGENDRE
     panels = math.ceil((upper - lower) / width)
     half = (upper - lower) / panels / 2
     centres = lower + half * (2 * np.arange(panels) + 1)
     return (centres[:, None] + half * nodes).ravel(), np.tile(half * weights, panels)
+
+
+def _carried(scores: Floats, masses: Floats, edges: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """The running trials' scores and masses between `edges`, after the first of this step and the next."""
+    grid, weights = _quadrature(edges[0], edges[1], 2 * steps.min())
+    kernel = np.exp(-(((grid[:, None] - scores) / steps[0]) ** 2) / 2) / (steps[0] * math.sqrt(2 * math.pi))
+    return grid, weights * (kernel @ masses)
 
 
 def _bound(scores: Floats, masses: Floats, step: float, fraction: float, spend: float) -> float:
@@ -85,7 +93,18 @@ def spending_boundaries(
         bounds[look] = _bound(scores, masses, step, fraction, spends[look])
         if look + 1 < len(fractions):
             edges = np.array([-bounds[look] if sides == 2 else _LOWEST_Z, bounds[look]]) * math.sqrt(fraction)
-            grid, weights = _quadrature(edges[0], edges[1], 2 * min(step, steps[look + 1]))
-            kernel = np.exp(-(((grid[:, None] - scores) / step) ** 2) / 2) / (step * math.sqrt(2 * math.pi))
-            scores, masses = grid, weights * (kernel @ masses)
+            scores, masses = _carried(scores, masses, edges, steps[look : look + 2])
     return bounds
+
+
+def crossing_chance(fractions: Floats, lower: Floats, upper: Floats) -> float:
+    """The chance, with no effect, that z is outside these bounds at some look."""
+    steps, scores, masses, chance = np.sqrt(np.diff(fractions, prepend=0)), np.zeros(1), np.ones(1), 0.0
+    for look, (root, step) in enumerate(zip(np.sqrt(fractions), steps, strict=True)):
+        edges = np.array([lower[look], upper[look]])
+        chance += masses @ (ndtr((edges[0] * root - scores) / step) + ndtr((scores - edges[1] * root) / step))
+        edges = np.clip(edges, _LOWEST_Z, -_LOWEST_Z) * root
+        if look + 1 == len(fractions) or edges[0] >= edges[1]:
+            break
+        scores, masses = _carried(scores, masses, edges, steps[look : look + 2])
+    return float(chance)

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
+from itertools import permutations
 from math import lcm
 from typing import TypedDict
 
@@ -16,6 +17,7 @@ from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.registry import TESTS, ResolvedTest, UserTest, resolve_test
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_PATIENTS, as_list, number_between
+from dahjax.trials.design.accrual import Accrual
 from dahjax.trials.design.adjustment import Adjustment
 from dahjax.trials.design.categories import joint_to_parts
 from dahjax.trials.design.dropout import DropoutOption, Losses
@@ -23,9 +25,10 @@ from dahjax.trials.design.looks import Interim
 from dahjax.trials.design.option import Chances, Option
 from dahjax.trials.design.phrasing import phrases_of, split_of
 from dahjax.trials.design.switching import Switching
+from dahjax.trials.design.treatments import Treatments
 
 # In the order in which they act.
-OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim, Adjustment)
+OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim, Treatments, Accrual, Adjustment)
 
 
 class OptionsBesidesAlpha(TypedDict, total=False):
@@ -38,6 +41,9 @@ class OptionsBesidesAlpha(TypedDict, total=False):
     switching: float | Mapping[str, float] | None
     interim: Interim | None
     adjust: str | None
+    multiplicity: str | None
+    power_kind: str | None
+    accrual: float | Sequence[float] | Mapping[float, float] | None
 
 
 class DesignOptions(OptionsBesidesAlpha, total=False):
@@ -84,10 +90,9 @@ class Design:
         read = (kind._read({**keywords, "treatments": treatments}) for kind in OPTIONS)
         options = tuple(option for option in read if option is not None)
         design = cls(test, checked_alpha(keywords.get("alpha", 0.05)), ratios, options, keywords)
-        for option in options:
-            for other in option._refuses.keys() & {other._keywords[0] for other in options}:
-                name = option._keywords[0]
-                raise InputError(f"{name} does not go with {other}: {option._refuses[other]}. Leave one out.")
+        for option, other in permutations(options, 2):
+            if reason := option._refuses.get(other._keywords[0]):
+                raise InputError(f"{option._name} does not go with {other._name}: {reason}. Leave one out.")
         for option in options:
             option._check(design)
         return design

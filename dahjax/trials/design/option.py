@@ -36,6 +36,10 @@ class Option:
     # Whether each further size adds much to the time of a simulation.
     _costly: ClassVar[bool] = False
 
+    @property
+    def _name(self) -> str:
+        return self._keywords[0]
+
     @classmethod
     def _read(cls, options: Mapping[str, object]) -> "Option | None":
         """The option that these keywords ask for, if they ask for one."""

@@ -43,7 +43,8 @@ class Switching(Option):
         control, treated = chances.control, chances.treated
         if self.control:
             # Among several treatments, a control who switches is as likely to get each.
-            joined_arm = treated.mean(0, keepdims=True) if len(design.ratios) > 1 else treated
+            count = len(design.ratios)
+            joined_arm = treated.reshape(-1, count, *treated.shape[1:]).mean(1).repeat(count, axis=0)
             chances = chances._replace(control=control + self.control * (joined_arm - control))
         return chances._replace(treated=treated + self.treated * (control - treated))
 

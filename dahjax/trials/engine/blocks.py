@@ -119,7 +119,7 @@ def looks_block(program: Program, looks: Looks, first: Array, last: Array) -> Ar
 class Resizing(NamedTuple):
     """Trials whose final size is chosen at a blinded interim."""
 
-    arms: tuple[Arm, Arm]
+    arms: tuple[Arm, ...]
     interim: Numbers  # (arm, stratum): the patients enrolled by then
     sizes: Numbers  # (stage): the final sizes on offer, rising
     enrolled: Numbers  # (arm, stage, stratum)
