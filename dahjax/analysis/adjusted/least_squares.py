@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from dahjax.analysis.adjusted.table import Table, inverse_without_aliases
+from dahjax.analysis.adjusted.table import ARM, INTERCEPT, Table, inverse_without_aliases
 from dahjax.analysis.unequal_variances import Contrast
 
 _ROUNDING = 1e-11
@@ -11,7 +11,7 @@ _ROUNDING = 1e-11
 
 def midranks(table: Table, categories: int) -> Array:
     """Each category's (midrank − ½) / n. Its difference between arms is the win probability less ½."""
-    pooled = table.totals(table.counts, categories)
+    pooled = table.by_category(table.counts, categories)
     return (jnp.cumsum(pooled) - pooled / 2) / jnp.maximum(pooled.sum(), 1)
 
 
@@ -25,17 +25,16 @@ def ancova(table: Table, scores: Array) -> Contrast:
     if table.category is None:
         patients, sums, squares = (table.counts @ jnp.stack([scores**0, scores, scores**2], axis=1)).T
     else:
-        patients, own = table.counts[:, 0], table.in_cells(scores)[:, 0]
-        sums, squares = patients * own, patients * own**2
-    model = table._replace(terms=jnp.column_stack([jnp.ones(len(table.terms)), table.terms]))
-    gram = model.gram(patients)
+        own = table.of_category(scores)
+        patients, sums, squares = (table.by_row(table.counts * own**power) for power in range(3))
+    gram = table.gram(patients)
     inverse, rank = inverse_without_aliases(gram, jnp.diagonal(gram))
-    coefficients = inverse @ (sums @ model.terms)
-    fitted, weight = model.terms @ coefficients, model.terms @ inverse[1]
-    residuals, free = squares - fitted * (2 * sums - patients * fitted), 1 - model.quadratic(inverse)
+    coefficients = inverse @ (sums @ table.terms)
+    fitted, weight = table.terms @ coefficients, table.terms @ inverse[ARM]
+    residuals, free = squares - fitted * (2 * sums - patients * fitted), 1 - table.quadratic(inverse)
     variance = jnp.sum(jnp.where(free > 1e-8, weight**2 * residuals / free, 0))
 
-    total, treated, estimate = gram[0, 0], gram[1, 1], coefficients[1]
+    total, treated, estimate = gram[INTERCEPT, INTERCEPT], gram[ARM, ARM], coefficients[ARM]
     compared = jnp.minimum(treated, total - treated) > 1
     varies = variance * total**2 > _ROUNDING * squares.sum()
     failed = compared & ((total <= rank) | (~varies & (jnp.abs(estimate) > 1e-6)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from dahjax.analysis.adjusted.table import Table, inverse_without_aliases
+from dahjax.analysis.adjusted.table import ARM, INTERCEPT, Table, inverse_without_aliases
 from dahjax.analysis.unequal_variances import Contrast
 
 _MAX_STEPS = 60
@@ -51,25 +51,24 @@ def _start(pooled: Array) -> tuple[_Ends, Array, Array]:
 
 def _derivatives(table: Table, ends: _Ends, fit: _Fit) -> tuple[Array, ...]:
     """By cut its score, curvature and coupling to β; then β's score and information. Gaps are left out."""
-    size, tilt = len(fit.cuts), jnp.exp(-table.terms @ fit.coefficients)[:, None]
+    size, tilt = len(fit.cuts), table.of_row(jnp.exp(-(table.terms @ fit.coefficients)))
     odds = jnp.exp(fit.cuts)
-    over = table.in_cells(ends.has_upper * 1.0) / (1 + table.in_cells(odds) * tilt)
-    under = 1 - 1 / (1 + table.in_cells(jnp.where(ends.has_lower, jnp.roll(odds, 1), 0)) * tilt)
+    over = table.of_category(ends.has_upper * 1.0) / (1 + table.of_category(odds) * tilt)
+    under = 1 - 1 / (1 + table.of_category(jnp.where(ends.has_lower, jnp.roll(odds, 1), 0)) * tilt)
     scores = table.counts * over, -table.counts * under
     weights = scores[0] * (1 - over), scores[1] * (under - 1)
-    factors = jnp.column_stack([jnp.ones(len(table.terms)), table.terms])
-    upper, lower = (table.by_category(each, factors, size) for each in weights)
+    upper, lower = (table.terms_by_category(each, size) for each in weights)
     by_cut = upper + jnp.roll(lower, -1, axis=0)
     return (
-        table.totals(scores[0], size) + jnp.roll(table.totals(scores[1], size), -1),
-        by_cut[:, 0],
-        -by_cut[:, 1:],
-        -(scores[0] + scores[1]).sum(1) @ table.terms,
-        table.gram((weights[0] + weights[1]).sum(1)),
+        table.by_category(scores[0], size) + jnp.roll(table.by_category(scores[1], size), -1),
+        by_cut[:, INTERCEPT],
+        -by_cut,
+        -table.by_row(scores[0] + scores[1]) @ table.terms,
+        table.gram(table.by_row(weights[0] + weights[1])),
     )
 
 
-def _newton_step(table: Table, ends: _Ends, fit: _Fit) -> _Fit:
+def _newton_step(table: Table, patients: Array, ends: _Ends, fit: _Fit) -> _Fit:
     scores, curvatures, couplings, beta_score, whole = _derivatives(table, ends, fit)
     pulls = -jnp.expm1(-fit.gaps)
     slacks = pulls**2 * jnp.exp(fit.gaps) / jnp.where(ends.between > 0, ends.between, 1)
@@ -91,8 +90,10 @@ def _newton_step(table: Table, ends: _Ends, fit: _Fit) -> _Fit:
     kept = 1 / (1 + slacks * curvature_below)
     constants, gives = kept * (pulls - slacks * score_below), kept * slacks
     information = whole - (coupling_below * gives[:, None]).T @ coupling_below
+    # The cuts stand in for the intercept, which is dropped as aliased.
     inverse, _ = inverse_without_aliases(
-        information - jnp.outer(coupling, coupling) / curvature, jnp.diagonal(whole)
+        information - jnp.outer(coupling, coupling) / curvature,
+        jnp.diagonal(whole).at[INTERCEPT].set(jnp.inf),
     )
     beta_step = inverse @ (beta_score + constants @ coupling_below - coupling * score / curvature)
     top_step = (score - coupling @ beta_step) / curvature
@@ -104,14 +105,14 @@ def _newton_step(table: Table, ends: _Ends, fit: _Fit) -> _Fit:
     rules = constants + gives * (coupling_below @ beta_step), gives * curvature_below
     cut_steps, gap_steps = lax.scan(substitute, top_step, rules, reverse=True)[1]
     gap_scores = jnp.where(ends.between > 0, ends.between / jnp.expm1(fit.gaps), 0)
-    moves = jnp.where(table.counts.sum(1) > 0, jnp.abs(table.terms @ beta_step), 0)
+    moves = jnp.where(patients > 0, jnp.abs(table.terms @ beta_step), 0)
     damping = jnp.minimum(1, _LONGEST_STEP / jnp.maximum(moves.max(), jnp.abs(top_step)))
     gaps = jnp.maximum(fit.gaps + damping * gap_steps, fit.gaps / 4)
     return _Fit(
         fit.cuts[-1] + damping * top_step - gaps.sum() + jnp.cumsum(gaps),
         gaps,
         fit.coefficients + damping * beta_step,
-        inverse[0, 0],
+        inverse[ARM, ARM],
         jnp.abs(scores @ cut_steps + gap_scores @ gap_steps + beta_score @ beta_step),
         fit.steps + 1,
     )
@@ -122,9 +123,9 @@ def log_odds_ratio(table: Table, categories: int) -> Contrast:
 
     It is 0 with a variance of 0 where the data hold no information, and NaN if it has no finite estimate.
     """
-    ends, cuts, gaps = _start(table.totals(table.counts, categories))
-    patients = table.counts.sum(1)
-    treated = patients @ table.terms[:, 0]
+    ends, cuts, gaps = _start(table.by_category(table.counts, categories))
+    patients = table.by_row(table.counts)
+    treated = patients @ table.terms[:, ARM]
     informative = (
         jnp.any(ends.has_upper & jnp.roll(ends.has_lower, -1)) & (treated > 0) & (treated < patients.sum())
     )
@@ -133,8 +134,8 @@ def log_odds_ratio(table: Table, categories: int) -> Contrast:
     )
     fit = lax.while_loop(
         lambda fit: (fit.gain > _CONVERGED) & (fit.steps < _MAX_STEPS),
-        lambda fit: _newton_step(table, ends, fit),
+        lambda fit: _newton_step(table, patients, ends, fit),
         start,
     )
     fitted = (fit.gain <= _CONVERGED) & (fit.variance < _SEPARATED) & ((fit.variance > 0) | ~informative)
-    return Contrast(jnp.where(fitted, fit.coefficients[0], jnp.nan), fit.variance, jnp.full((), jnp.inf))
+    return Contrast(jnp.where(fitted, fit.coefficients[ARM], jnp.nan), fit.variance, jnp.full((), jnp.inf))

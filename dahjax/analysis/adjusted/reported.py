@@ -18,7 +18,7 @@ _PATIENTS_A_COEFFICIENT = 25
 
 
 def adjusted_terms(adjust: object, patients: pd.DataFrame, arm: str, is_treated: np.ndarray) -> np.ndarray:
-    """(patient, term): the arm, then the covariates."""
+    """(patient, term): the intercept, the arm, then the covariates."""
     formula = checked_formula(adjust)
     if arm in formula.columns:
         raise InputError(f"adjust names {arm}, which is the arm and always in the model. Leave it out.")
@@ -30,14 +30,14 @@ def adjusted_terms(adjust: object, patients: pd.DataFrame, arm: str, is_treated:
             f"adjust='{formula}' tells each patient's arm, so nothing is left to compare. Leave out the "
             "covariate that does. If whole sites were randomised, name their column as cluster."
         )
-    return np.column_stack([is_treated, covariates])
+    return np.column_stack([np.ones(len(patients)), is_treated, covariates])
 
 
 def adjusted_row(
     test: ResolvedTest, terms: np.ndarray, category: np.ndarray, categories: int, level: float
 ) -> Row:
     with jax.enable_x64():
-        contrast = _contrast(test, Table(terms, np.ones((len(terms), 1)), category), categories)
+        contrast = _contrast(test, Table(terms, np.ones(len(terms)), category), categories)
     estimate, variance, _ = map(float, contrast)
     name = ADJUSTED_NAMES[test.name]
     if np.isnan(estimate):
@@ -51,7 +51,7 @@ def adjusted_row(
             values = wins / (1 - wins)
     elif test.name == "proportional_odds":
         values, note = np.exp(values), f"{note} The odds ratio is between patients with the same covariates."
-        if len(terms) < _PATIENTS_A_COEFFICIENT * terms.shape[1]:
+        if len(terms) < _PATIENTS_A_COEFFICIENT * (terms.shape[1] - 1):
             note += " With so few patients for each term, its type I error can be above nominal."
     p_value = t_p_value(contrast, test.null_contrast, test.settings.alternative)
     return reported(test.scale, values) | {"p_value": p_value, "note": note}

@@ -1,53 +1,71 @@
-"""One trial as a regression reads it: a row for each patient, or a histogram for each kind and arm."""
+"""One trial as a regression reads it: a list of patients, or a histogram for each kind and arm."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+INTERCEPT, ARM = 0, 1
 # A column is aliased if the earlier ones leave less than this share of its sum of squares.
-ALIASED = 1e-10
+_ALIASED = 1e-10
 _MOST_PRODUCTS = 2**18
 
 
+def picked(values: Array, index: Array) -> Array:
+    """`values[index]`, without the checks that cost as much as the look-up."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def added(totals: Array, index: Array, values: Array) -> Array:
+    return totals.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def model_rows(covariates: Array | np.ndarray) -> Array:
+    """The terms of each kind of patient in the control arm, then in the treated arm."""
+    arm = np.repeat([0.0, 1.0], len(covariates))
+    return jnp.column_stack([np.ones_like(arm), arm, jnp.tile(covariates, (2, 1))])
+
+
 class Table(NamedTuple):
-    """With no `category`, `counts` has a column for each. With one, it has a single column of 0 or 1."""
+    """`counts` is by (row, category), or is 0 or 1 for each patient. Either are its cells.
 
-    terms: Array  # (row, term): 1 for the treated arm, then the covariates. There is no intercept.
-    counts: Array  # (row, category or 1)
-    category: Array | None = None  # (row)
+    Each patient has a `category`, and a `row` unless the rows are the patients themselves.
+    """
 
-    @classmethod
-    def of_histograms(cls, covariates: Array, counts: Array) -> "Table":
-        """From `covariates` by (kind, term) and `counts` by (arm, kind, category)."""
-        arm = np.repeat([0.0, 1.0], len(covariates))
-        terms = jnp.column_stack([arm, jnp.tile(covariates, (2, 1))])
-        return cls(terms, counts.reshape(len(arm), -1))
+    terms: Array  # (row, term): the intercept, 1 for the treated arm, then the covariates
+    counts: Array
+    category: Array | None = None
+    row: Array | None = None
 
-    def in_cells(self, by_category: Array) -> Array:
+    def of_category(self, values: Array) -> Array:
         """Each cell's value, to broadcast with `counts`."""
-        if self.category is None:
-            return by_category[None, :]
-        return by_category.at[self.category].get(mode="promise_in_bounds")[:, None]
+        return values[None, :] if self.category is None else picked(values, self.category)
 
-    def by_category(self, cells: Array, factors: Array, categories: int) -> Array:
-        """(category, factor): the sums over rows of `cells` times `factors`, which are by (row, factor)."""
+    def of_row(self, values: Array) -> Array:
         if self.category is None:
-            return cells.T @ factors
-        return jax.ops.segment_sum(cells * factors, self.category, categories, mode="promise_in_bounds")
+            return values[:, None]
+        return values if self.row is None else picked(values, self.row)
 
-    def totals(self, cells: Array, categories: int) -> Array:
-        """The sum of `cells` in each category."""
+    def by_row(self, cells: Array) -> Array:
         if self.category is None:
-            return cells.sum(0)
-        return jax.ops.segment_sum(cells[:, 0], self.category, categories, mode="promise_in_bounds")
+            return cells.sum(1)
+        return cells if self.row is None else added(jnp.zeros(len(self.terms)), self.row, cells)
+
+    def by_category(self, cells: Array, categories: int) -> Array:
+        return cells.sum(0) if self.category is None else added(jnp.zeros(categories), self.category, cells)
+
+    def terms_by_category(self, cells: Array, categories: int) -> Array:
+        """(category, term): the sums of `cells` times their terms."""
+        if self.category is None:
+            return cells.T @ self.terms
+        totals = jnp.zeros((categories, self.terms.shape[1]))
+        return added(totals, self.category, cells[:, None] * self.of_row(self.terms))
 
     def _products(self) -> Array | None:
         """Where trials share their rows, these make one large matrix product of many small ones."""
         rows, terms = self.terms.shape
-        if self.category is not None or rows * terms**2 > _MOST_PRODUCTS:
+        if (self.category is not None and self.row is None) or rows * terms**2 > _MOST_PRODUCTS:
             return None
         return (self.terms[:, :, None] * self.terms[:, None, :]).reshape(rows, -1)
 
@@ -75,7 +93,7 @@ def inverse_without_aliases(matrix: Array, scale: Array) -> tuple[Array, Array]:
     def sweep(pivot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         swept, rank = state
         row, here = swept[pivot], index == pivot
-        kept = row[pivot] > ALIASED * scale[pivot]
+        kept = row[pivot] > _ALIASED * scale[pivot]
         line = jnp.where(here, -1, row)
         rest = jnp.where(here[:, None] | here[None, :], 0, swept)
         return rest - jnp.outer(line, line) * jnp.where(kept, 1 / row[pivot], 0), rank + kept

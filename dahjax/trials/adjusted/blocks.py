@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from dahjax.analysis.adjusted.models import adjusted_z
-from dahjax.analysis.adjusted.table import Table
+from dahjax.analysis.adjusted.table import Table, added, model_rows, picked
 from dahjax.analysis.registry import ResolvedTest
 from dahjax.trials.adjusted.drawing import Urns, patient_bits
 from dahjax.trials.engine.blocks import Looks, Program, tally_looks
@@ -22,6 +22,8 @@ from dahjax.trials.engine.growth import SPLIT_FROM, Arm, Numbers, grow
 
 _PATIENTS_AT_ONCE = 32
 _SPLITS_A_PATIENT = 4
+# Up to this, summing patients into rows that all trials share is faster than a matrix for each trial.
+_ROWS_A_PATIENT = 3
 
 Statistic = Callable[[Table], Array]
 
@@ -51,8 +53,7 @@ def _drawn(counts: Array, urns: Urns, key: Numbers, trials: Array, start: Array,
         urn = np.arange(scenarios, dtype=np.int32)[:, None, None] * strata + stratum[None, None, :]
         category, kind, kept = urns.drawn(urn, (bits[0][None], bits[1][None]))
         new = (kept & (place < ends[-1])[None, None, :]).astype(flat.dtype)
-        cells = flat.at[(rows + kind * categories + category).ravel()]
-        return cells.add(new.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+        return added(flat, (rows + kind * categories + category).ravel(), new.ravel())
 
     groups = (-(-ends[-1] // _PATIENTS_AT_ONCE)).astype(jnp.int32)
     return lax.fori_loop(np.int32(0), groups, add, counts.ravel()).reshape(counts.shape)
@@ -76,7 +77,7 @@ def _of_histograms(statistic: Statistic, job: Histograms, trials: Array) -> Arra
         return lax.cond(many, partial(_split, counts, job.joint_arms[arm], *new), draw)
 
     def z_of(counts: Array) -> Array:
-        return statistic(Table.of_histograms(jnp.asarray(job.covariates), counts))
+        return statistic(Table(model_rows(job.covariates), counts.reshape(2 * len(job.covariates), -1)))
 
     def step(index: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         arms = [grown(arm, counts, index) for arm, counts in enumerate(state[0])]
@@ -125,19 +126,22 @@ def _of_individuals(statistic: Statistic, job: Individuals, trials: Array) -> Ar
         trials,
         jnp.asarray(places.number),
     )
-    kinds = len(job.covariates)
-    rows = jnp.column_stack([np.repeat([0.0, 1.0], kinds), jnp.tile(job.covariates, (2, 1))])
+    rows = model_rows(job.covariates)
+    shared = len(rows) <= _ROWS_A_PATIENT * len(places.arm)
+
+    def z_of(counts: Array, category: Array, row: Array) -> Array:
+        return statistic(
+            Table(rows, counts, category, row) if shared else Table(picked(rows, row), counts, category)
+        )
 
     def of_scenario(scenario: Array) -> Array:
         own = jnp.where(places.arm == 1, controls + scenario, scenario % controls)
         category, kind, kept = job.urns.drawn((own * strata + places.stratum)[None], bits)
-        terms = rows.at[kind + kinds * places.arm[None]].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        row = kind + len(job.covariates) * places.arm[None]
 
         def step(index: Array, z: Array) -> Array:
             counts = (kept & (places.step <= index)[None]).astype(float)
-            return z.at[index].set(jax.vmap(statistic)(Table(terms, counts[..., None], category)))
+            return z.at[index].set(jax.vmap(z_of)(counts, category, row))
 
         return lax.fori_loop(
             np.int32(0), looks.steps, step, jnp.zeros((looks.enrolled.shape[1] - 1, len(trials)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from dahjax.analysis.adjusted.table import picked
 from dahjax.trials.engine.growth import Arm, Numbers
 from dahjax.trials.engine.random_bits import threefry
 
@@ -47,11 +48,15 @@ def _thresholds(chances: np.ndarray, choices: int) -> np.ndarray:
 def _search(thresholds: Numbers, row: Array, uniform: Array) -> Array:
     """How many of the row's thresholds are at or below `uniform`, by bisection."""
     width, flat = thresholds.shape[-1], jnp.ravel(thresholds)
-    start = place = jnp.broadcast_to(row * width, jnp.broadcast_shapes(row.shape, uniform.shape))
-    for bit in reversed(range(width.bit_length() - 1)):
-        probe = flat.at[place + ((1 << bit) - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        place = place + (((probe - uniform - 1) >> 31) & (1 << bit))
-    return place - start
+    row, uniform = jnp.broadcast_arrays(row, uniform)
+
+    def halve(done: Array, place: Array) -> Array:
+        step = np.int32(width // 2) >> done
+        return place + (((picked(flat, place + step - 1) - uniform.ravel() - 1) >> 31) & step)
+
+    # Unrolled, XLA repeats the earlier look-ups in each later one.
+    place = lax.fori_loop(np.int32(0), np.int32(width.bit_length() - 1), halve, row.ravel() * width)
+    return (place & (width - 1)).reshape(row.shape)
 
 
 def patient_bits(keys: Numbers, trials: Array, numbers: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jax import Array
 
 from dahjax.analysis.adjusted.covariates import covariate_matrix, require_covariates
 from dahjax.analysis.adjusted.models import adjusted_contrast
-from dahjax.analysis.adjusted.table import Table
+from dahjax.analysis.adjusted.table import Table, model_rows
 from dahjax.analysis.registry import ResolvedTest
 from dahjax.effects.kinds import kind_cells, kind_shares
 from dahjax.effects.odds import with_odds
@@ -141,4 +141,5 @@ def _at_same_rank(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 @cached_jit(static="test")
 def _contrast(test: ResolvedTest, covariates: Array, counts: Array) -> Array:
-    return jnp.stack(adjusted_contrast(test, Table.of_histograms(covariates, counts), counts.shape[-1])[:2])
+    table = Table(model_rows(covariates), jnp.concatenate(counts))
+    return jnp.stack(adjusted_contrast(test, table, counts.shape[-1])[:2])
