@@ -10,7 +10,7 @@ from dahjax.errors import InputError
 from dahjax.report.content import Content
 from dahjax.report.page import drawn, report_page
 from dahjax.study.checkpoints import Checkpoints
-from dahjax.study.file.study_file import PathLike, read_study
+from dahjax.study.file.study_file import PathLike, StudyFile, read_study
 from dahjax.study.outputs import check_folder, write_results
 from dahjax.study.results import StudyResults, provenance, results_of
 from dahjax.study.sequence import analysis_steps, design_steps, fit_steps
@@ -37,7 +37,7 @@ def run_job(
         check_folder(folder)
     with Checkpoints(folder if command == "design" else None, record, restart=restart) as checkpoints:
         if command == "design":
-            steps = design_steps(source, checkpoints.path)
+            steps = design_steps(source, None, checkpoints.path)
         else:
             steps = {"fit": fit_steps, "analyse": analysis_steps}[command](source)
         if folder is None or jax.process_index() != 0:
@@ -48,6 +48,13 @@ def run_job(
         page = report_page(record, results.values, results.tables, results.warnings, results.notes, svgs)
         fits = (step.fit.to_json() for step in done if isinstance(step, Fitted) and step.pilot)
         return write_results(folder, results, page, next(fits, None), source.inputs)
+
+
+def report_of(source: StudyFile, found: Content) -> str:
+    """The page for what a design's steps have found."""
+    record, (done, svgs) = provenance("design", source, None), _illustrated([found])
+    results = results_of(record, sum(done, Content()))
+    return report_page(record, results.values, results.tables, results.warnings, results.notes, svgs)
 
 
 def _illustrated(steps: Iterable[Content]) -> tuple[list[Content], dict[str, str]]:

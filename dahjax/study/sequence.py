@@ -1,7 +1,8 @@
 """Which steps each command takes, and what each step is given."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import ParamSpec, TypeVar, cast
 
 from dahjax.errors import InputError
 from dahjax.report.content import Content
@@ -17,21 +18,41 @@ _SAVED_FIT = (
     "leaves the size. Name the pilot in [data] for both."
 )
 
+Given = ParamSpec("Given")
+Found = TypeVar("Found", bound=Content)
 
-def pilot_and_fit(source: StudyFile) -> tuple[Pilot | None, Fitted | None]:
+
+class Memory:
+    """Each step's last result, which stands for as long as the step is given the same.
+
+    Sections are compared by value and earlier results by identity. Files are known by their paths alone.
+    """
+
+    def __init__(self) -> None:
+        self._last: dict[object, tuple[object, Content]] = {}
+
+    def __call__(self, step: Callable[Given, Found], *given: Given.args, **named: Given.kwargs) -> Found:
+        before, found = self._last.get(step, (None, None))
+        if before != (given, named):
+            found = step(*given, **named)
+            self._last[step] = ((given, named), found)
+        return cast(Found, found)
+
+
+def pilot_and_fit(source: StudyFile, run: Memory) -> tuple[Pilot | None, Fitted | None]:
     study = source.study
     if study.data is not None:
-        pilot = _pilot(source)
-        return pilot, pilot_steps.fit_model(study.model, study.endpoint, pilot)
+        pilot = _pilot(source, run)
+        return pilot, run(pilot_steps.fit_model, study.model, study.endpoint, pilot)
     saved = source.files.get("control.fit")
-    return None, pilot_steps.saved_fit(saved, study.endpoint) if saved else None
+    return None, run(pilot_steps.saved_fit, saved, study.endpoint) if saved else None
 
 
-def _pilot(source: StudyFile) -> Pilot:
+def _pilot(source: StudyFile, run: Memory) -> Pilot:
     study = source.study
     assert study.data is not None
     files = [path for key, path in source.files.items() if key.startswith("data.")]
-    return pilot_steps.read_data(study.data, files, study.endpoint, study.model.protocol is not None)
+    return run(pilot_steps.read_data, study.data, files, study.endpoint, study.model.protocol is not None)
 
 
 def analysis_steps(source: StudyFile) -> Iterator[Content]:
@@ -40,14 +61,14 @@ def analysis_steps(source: StudyFile) -> Iterator[Content]:
         raise InputError(
             '[analysis] is missing. Add it, with keys such as arm = "treatment" and control = 0.'
         )
-    yield (pilot := _pilot(source))
+    yield (pilot := _pilot(source, Memory()))
     yield pilot_steps.analyse_trial(study.analysis, study.trial, study.endpoint, pilot)
     yield days_figure(pilot.values["endpoint"], study.model.protocol is None, pilot, None)
 
 
 def fit_steps(source: StudyFile) -> Iterator[Content]:
     study = source.study
-    pilot, fitted = pilot_and_fit(source)
+    pilot, fitted = pilot_and_fit(source, Memory())
     if fitted is None:
         raise InputError(f"{source.path} has no [data], so there is nothing to fit. Name a pilot there.")
     yield from filter(None, (pilot, fitted))
@@ -58,50 +79,58 @@ def fit_steps(source: StudyFile) -> Iterator[Content]:
     if pilot and study.checks.enabled:
         yield pilot_steps.check_fit(study.checks, study.trial.seed, fitted.fit, None)
     if pilot and study.compare:
-        yield rivals.compare_fits(study, fitted.fit, pilot)
+        yield rivals.compare_fits(
+            study.compare, study.model, study.checks, study.trial.seed, fitted.fit, pilot
+        )
 
 
 def design_steps(
-    source: StudyFile, checkpoint: sizing.CheckpointPath = lambda step: None
+    source: StudyFile, memory: Memory | None = None, checkpoint: sizing.CheckpointPath = lambda step: None
 ) -> Iterator[Content]:
     """What each step finds, as soon as it is known. `checkpoint` gives a named step its file of progress."""
-    study, trial = source.study, source.study.trial
+    study, trial, run = source.study, source.study.trial, memory or Memory()
     stated = stated_effect(study)
     yield sizing.checked_design(trial)
-    pilot, fitted = pilot_and_fit(source)
+    pilot, fitted = pilot_and_fit(source, run)
     yield from filter(None, (pilot, fitted))
     if pilot and study.analysis:
-        yield pilot_steps.analyse_trial(study.analysis, trial, study.endpoint, pilot)
-    yield (control := control_arm(study.control, study.endpoint, fitted))
+        yield run(pilot_steps.analyse_trial, study.analysis, trial, study.endpoint, pilot)
+    yield (control := run(control_arm, study.control, study.endpoint, fitted))
     if fitted and not pilot:
         yield Content(remarks=[_SAVED_FIT])
     # Compiling uses one core and releases the interpreter, so the check overlaps with it.
     with ThreadPoolExecutor(1) as aside:
         checking = None
         if pilot and fitted and study.checks.enabled:
-            checking = aside.submit(pilot_steps.check_fit, study.checks, trial.seed, fitted.fit, control.fit)
-        yield (arms := trial_arms(stated, control))
+            checking = aside.submit(
+                lambda: run(pilot_steps.check_fit, study.checks, trial.seed, fitted.fit, control.fit)
+            )
+        yield (arms := run(trial_arms, stated, control))
         models = {"Control model": arms.control, "Treated model": arms.treated}
         has_floor = not (study.model.protocol or study.control.protocol)
         yield days_figure(control.values["endpoint"], has_floor, pilot, models)
         if fitted:
-            yield infer(
-                study.inference, study.model, study.endpoint, fitted, source.files.get("inference.predict")
-            )
+            new = source.files.get("inference.predict")
+            yield run(infer, study.inference, study.model, study.endpoint, fitted, new)
         simulator = sizing.Simulator(trial, arms, checkpoint)
-        yield (sized := sizing.find_size(simulator))
+        yield (sized := run(sizing.find_size, simulator))
         if trial.interims:
-            yield sizing.summarise_interim(simulator, sized)
+            yield run(sizing.summarise_interim, simulator, sized)
         if checking:
             yield checking.result()
     if control.fit and sized.size and study.uncertainty.enabled:
         asked = "uncertainty" in study.model_fields_set
-        yield sizing.bootstrap_size(study.uncertainty, asked, study.control, control.fit, simulator, sized)
+        yield run(
+            sizing.bootstrap_size, study.uncertainty, asked, study.control, control.fit, simulator, sized
+        )
     if study.compare_tests:
-        yield sizing.compare_tests(study.compare_tests, simulator, sized)
+        yield run(sizing.compare_tests, study.compare_tests, simulator, sized)
     if study.grid:
-        yield sizing.cross_grid(study.grid, simulator)
+        yield run(sizing.cross_grid, study.grid, simulator)
     if pilot and fitted and study.compare:
-        yield (compared := rivals.compare_fits(study, fitted.fit, pilot))
+        compared = run(
+            rivals.compare_fits, study.compare, study.model, study.checks, trial.seed, fitted.fit, pilot
+        )
+        yield compared
         if study.compare.power:
-            yield rivals.compare_sizes(study.control, simulator, compared.comparison, pilot)
+            yield run(rivals.compare_sizes, study.control, simulator, compared, pilot)

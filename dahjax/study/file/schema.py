@@ -1,6 +1,7 @@
 """The sections of a study file and the value that each key takes. `rules` says which keys go together."""
 
-from typing import Annotated, Any, Literal
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import ConfigDict, Field
 
@@ -221,3 +222,22 @@ class Study(Section):
     compare_tests: CompareTests | None = None
     grid: Grid | None = None
     analysis: Analysis | None = None
+
+
+def known_keys(
+    section: type[Section] = Study, path: tuple[str, ...] = ()
+) -> dict[tuple[str, ...], list[str]]:
+    """The keys of every table, by the table's path."""
+    keys = {path: list(section.model_fields)}
+    for name, field in section.model_fields.items():
+        for inner in _sections_in(field.annotation):
+            for table, names in known_keys(inner, (*path, name)).items():
+                keys[table] = keys.get(table, []) + names
+    return keys
+
+
+def _sections_in(annotation: object) -> Iterator[type[Section]]:
+    if not get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from _sections_in(inner)

@@ -6,7 +6,6 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import get_args
 
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
@@ -14,9 +13,10 @@ from pydantic_core import ErrorDetails
 from dahjax.data.files.delimited import BYTE_ORDER_MARKS
 from dahjax.data.findings import shown
 from dahjax.errors import InputError, suggest
-from dahjax.study.file.fields import TAGS, Section
+from dahjax.study.file.fields import TAGS
 from dahjax.study.file.rules import Tables, conflicts, data_options, table_at
-from dahjax.study.file.schema import FORMAT, Data, Study
+from dahjax.study.file.schema import FORMAT, Data, Study, known_keys
+from dahjax.study.file.section_faults import StudyError, key_in
 
 PathLike = str | os.PathLike[str]
 _LARGEST_FILE = 1_000_000
@@ -63,7 +63,25 @@ def read_study(path: PathLike, *, data: PathLike | None = None) -> StudyFile:
     """The study at `path`. `data` replaces its pilot file, and is not relative to the study file."""
     path = Path(path)
     text = _text(path)
-    tables = _parsed(text, path)
+    return _checked(path, text, _parsed(text, path), data)
+
+
+def study_from(tables: Tables, path: PathLike) -> StudyFile:
+    """The study that `tables` describe, as it would be read back from `path`. A key that is None is unset."""
+    import tomli_w
+
+    text = tomli_w.dumps(_without_none(tables))
+    return _checked(Path(path), text, tomllib.loads(text), None)
+
+
+def _without_none(tables: Tables) -> Tables:
+    given = {name: value for name, value in tables.items() if value is not None}
+    return {
+        name: _without_none(value) if isinstance(value, Mapping) else value for name, value in given.items()
+    }
+
+
+def _checked(path: Path, text: str, tables: dict[str, object], data: PathLike | None) -> StudyFile:
     version = tables.get("format")
     if isinstance(version, int) and version > FORMAT:
         raise InputError(f"{path} is in format {version}, and this dahjax reads {FORMAT}. Upgrade dahjax.")
@@ -90,11 +108,10 @@ def read_study(path: PathLike, *, data: PathLike | None = None) -> StudyFile:
 
 
 def _raise(path: Path, faults: list[str]) -> None:
-    if len(faults) == 1:
-        raise InputError(f"{path}: {faults[0]}")
     if faults:
         lines = "".join(f"\n- {fault}" for fault in faults[:_MOST_FAULTS])
-        raise InputError(f"{path} has {len(faults):,} faults:{lines}")
+        message = f"{path} has {len(faults):,} faults:{lines}" if faults[1:] else f"{path}: {faults[0]}"
+        raise StudyError(message, [(key_in(fault), fault) for fault in faults])
 
 
 def _text(path: Path) -> str:
@@ -147,25 +164,6 @@ def _absent(files: Mapping[str, Path]) -> Iterator[str]:
     for key, path in files.items():
         if not os.path.isfile(path):  # noqa: PTH113 (never raises)
             yield f"{key}: there is no file {str(path)!r}. Paths in a study file start from its own folder."
-
-
-def known_keys(
-    section: type[Section] = Study, path: tuple[str, ...] = ()
-) -> dict[tuple[str, ...], list[str]]:
-    """The keys of every table, by the table's path."""
-    keys = {path: list(section.model_fields)}
-    for name, field in section.model_fields.items():
-        for inner in _sections_in(field.annotation):
-            for table, names in known_keys(inner, (*path, name)).items():
-                keys[table] = keys.get(table, []) + names
-    return keys
-
-
-def _sections_in(annotation: object) -> Iterator[type[Section]]:
-    if not get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, Section):
-        yield annotation
-    for inner in get_args(annotation):
-        yield from _sections_in(inner)
 
 
 def _unknown(table: tuple[str, ...], key: str, choices: list[str]) -> str:

@@ -28,19 +28,20 @@ class Compared(Content):
 
 
 @section("compare")
-def compare_fits(study: schema.Study, fit: Fit, pilot: Pilot) -> Compared:
+def compare_fits(
+    chosen: schema.Compare, model: schema.Model, checks: schema.Checks, seed: int, fit: Fit, pilot: Pilot
+) -> Compared:
     """The comparators select from the same terms as the study's own model, unless [compare] has others."""
-    assert study.compare is not None
-    options = study.model.select.given("terms", "keep", "penalty") if study.model.select else {}
+    options = model.select.given("terms", "keep", "penalty") if model.select else {}
     if isinstance(options.get("terms"), dict):
         options["terms"] = options["terms"].get("extension", "1")
     comparison = dj.compare(
         pilot.patients,
-        **study.endpoint.given("window", "min_stay"),
-        **options | study.compare.given("terms"),
+        **attributes(fit, "window", "min_stay"),
+        **options | chosen.given("terms"),
         fit=fit if fit.name == DIVIDE_AND_CONQUER else None,
-        replicates=study.checks.replicates,
-        seed=study.trial.seed,
+        replicates=checks.replicates,
+        seed=seed,
     )
     figures = {
         "comparison_qq": lambda: dj.plot_qq(comparison),
@@ -52,11 +53,9 @@ def compare_fits(study: schema.Study, fit: Fit, pilot: Pilot) -> Compared:
 
 
 @section("compare")
-def compare_sizes(
-    chosen: schema.Control, simulator: Simulator, comparison: Comparison, pilot: Pilot
-) -> Content:
+def compare_sizes(chosen: schema.Control, simulator: Simulator, compared: Compared, pilot: Pilot) -> Content:
     """Each model is calibrated to the study's target, or to the mean difference of a stated effect."""
-    trial, own = simulator.trial, simulator.arms.calibrated
+    trial, own, comparison = simulator.trial, simulator.arms.calibrated, compared.comparison
     measure = own.measure if own else "mean_difference"
     target = own.target if own else float(simulator.arms.values["effect"]["mean_difference"])
 

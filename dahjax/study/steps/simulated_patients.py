@@ -10,7 +10,7 @@ from dahjax.models.batching import in_float64
 from dahjax.models.strata import Strata, strata_of
 from dahjax.report.content import Content
 from dahjax.study.file.study_file import StudyFile
-from dahjax.study.sequence import pilot_and_fit
+from dahjax.study.sequence import Memory, pilot_and_fit
 from dahjax.study.steps.control_arm import control_arm
 from dahjax.study.steps.treated_arm import trial_arms
 from dahjax.trials.design.design import Design
@@ -20,7 +20,7 @@ def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bo
     """Two arms with the study's effect. For a `cohort`, or with no [effect], one group with covariates."""
     study = source.study
     n, seed = whole_number("--n", n, 2, MAX_ROWS), checked_seed(study.trial.seed if seed is None else seed)
-    pilot, fitted = pilot_and_fit(source)
+    pilot, fitted = pilot_and_fit(source, Memory())
     control = control_arm(study.control, study.endpoint, fitted)
     content = sum(filter(None, (pilot, fitted, control)), Content())
     random, design = np.random.default_rng(seed), Design.checked(**study.trial.keywords())

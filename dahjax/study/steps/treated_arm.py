@@ -8,11 +8,10 @@ from jax import Array
 import dahjax as dj
 from dahjax.distributions.links import Link
 from dahjax.effects.effect import Effect
-from dahjax.errors import InputError
 from dahjax.models.base import Model
 from dahjax.report.content import Content, Drawing, attributes
 from dahjax.study.file import schema
-from dahjax.study.file.section_faults import section
+from dahjax.study.file.section_faults import StudyError, section
 from dahjax.study.steps.control_arm import ControlArm, described, pmf_of
 
 
@@ -44,9 +43,8 @@ def _link_of(model: Model, parameter: str) -> str:
 def stated_effect(study: schema.Study) -> schema.Effect:
     """A non-inferiority trial assumes no effect unless it states one."""
     if study.effect is None and study.trial.margin is None:
-        raise InputError(
-            "[effect] is missing. Add it, with the effect to detect, such as median_difference = 2."
-        )
+        fault = "[effect] is missing. Add it, with the effect to detect, such as mean_difference = 2."
+        raise StudyError(fault, [("effect", fault)])
     return study.effect or schema.Effect(coefficients={})
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 import pytest
 
 import dahjax as dj
-from dahjax.study.file.study_file import known_keys, read_study
+from dahjax.study.file.schema import known_keys
+from dahjax.study.file.study_file import read_study
 from tests.studies import EFFECT, ENDPOINT, EXAMPLES, PARAMETERS, PILOT, write_study
 
 
