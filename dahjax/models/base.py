@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,10 +18,11 @@ from dahjax.errors import InputError, suggest
 from dahjax.limits import checked_window
 from dahjax.models.batching import batch_shape
 from dahjax.models.by_extension import ByExtension
-from dahjax.runtime.compiling import cached_jit
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
 
 # From a parameter's link and value to its new value.
 Change = Callable[[Link, Numbers], Numbers]
+_FEW_CELLS = 2**16
 
 
 class Patients(NamedTuple):
@@ -55,7 +57,8 @@ class Model(Pytree):
 
     def pmf(self) -> Array:
         """The exact probability of each of `0..window` days, on the last axis."""
-        return _pmf(self)
+        members = max((np.size(leaf) for leaf in jax.tree.leaves(self)), default=1)
+        return (_pmf.unoptimised if members * self.window**2 < _FEW_CELLS else _pmf)(self)
 
     def mean(self) -> Array:
         return mean_of(self.pmf())
@@ -126,7 +129,7 @@ class Model(Pytree):
         raise InputError(f"{type(self).__name__} has no separate stay and care. Use DivideAndConquer.")
 
 
-@cached_jit()
+@cached_jit(cpu_options=QUICK_TO_COMPILE)
 def _pmf(model: Model) -> Array:
     return model._pmf()
 

@@ -9,10 +9,10 @@ import inspect
 import pickle
 import re
 import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import partial, update_wrapper
+from functools import cached_property, partial, update_wrapper
 from operator import itemgetter
 from typing import Generic, NamedTuple, ParamSpec, TypeVar
 
@@ -32,12 +32,15 @@ XlaOptions = Mapping[str, str | int]
 
 # XLA's older CPU code generator compiles a third quicker, and suits programs that are soon done.
 QUICK_TO_COMPILE: XlaOptions = {"xla_cpu_use_fusion_emitters": False}
+# Unoptimised code compiles in a fifth of the time, and runs at most four times as long.
+_UNOPTIMISED: XlaOptions = {**QUICK_TO_COMPILE, "xla_backend_optimization_level": 0}
 _MOST_PROGRAMS = 256
 _ARRAYS = (jax.Array, np.ndarray, np.generic, int, float)
 _SOURCE = source_digest()
 _NO_EFFECT = re.compile("cache|_log|traceback|dump|pallas|mosaic|pprint|default_device|preemption")
 _SETTINGS = sorted(name for name in jax.config.values if not _NO_EFFECT.search(name))
 _settings = itemgetter(*_SETTINGS)
+_tracing = threading.RLock()
 _debugging = itemgetter("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
@@ -78,6 +81,11 @@ class CachedJit(Generic[Arguments, Result]):
             return self.jitted(*args, **kwargs)
         executable, results = self._program(call, leaves)
         return results.unflatten(executable(*leaves))
+
+    @cached_property
+    def unoptimised(self) -> "CachedJit[Arguments, Result]":
+        """The same function, for calls that take about a millisecond, so that compiling is all their cost."""
+        return CachedJit(self._function, self._static, _UNOPTIMISED)
 
     def prepare(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
         """Have the program for this call ready, without running it."""
@@ -167,7 +175,22 @@ class CachedJit(Generic[Arguments, Result]):
 
         flat.__name__ = getattr(self._function, "__name__", "program")
         # With unused arguments dropped, the text would not say which arguments the program takes.
-        return jax.jit(flat, keep_unused=True).lower(*leaves), structures[0]
+        with _turn_to_trace():
+            return jax.jit(flat, keep_unused=True).lower(*leaves), structures[0]
+
+
+@contextmanager
+def _turn_to_trace() -> Iterator[None]:
+    """Tracing holds the interpreter. In turn, one thread compiles while the next one traces.
+
+    It only saves time, so no thread waits for ever.
+    """
+    held = _tracing.acquire(timeout=5)
+    try:
+        yield
+    finally:
+        if held:
+            _tracing.release()
 
 
 def cached_jit(

@@ -118,7 +118,8 @@ class Scenarios:
         n = 1e7 if design.built_in else 1e3
         sizes = np.array([1, design.ratios[treatment]]) * n / (1 + sum(design.ratios))
         with jax.enable_x64():
-            return float(_expected_z(Statistic(design.test), control, treated, self.shares, sizes)) / n**0.5
+            z = _expected_z.unoptimised(Statistic(design.test), control, treated, self.shares, sizes)
+        return float(z) / n**0.5
 
     def unit_variances(self, design: Design) -> np.ndarray:
         """The large-sample variance of the test's estimate, times the patients, by (arm, scenario)."""
