@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def assert_rate(rate, expected, trials, *, reference_trials=np.inf):
+def assert_rate(rate, expected, trials=10_000, *, reference_trials=np.inf):
     """Four standard errors of the difference: a true rate fails once in 16,000."""
     expected = np.asarray(expected, float)
     variance = np.maximum(expected * (1 - expected), 1 / trials) * (1 / trials + 1 / reference_trials)

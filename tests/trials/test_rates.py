@@ -1,0 +1,25 @@
+import numpy as np
+from scipy import stats
+
+import dahjax as dj
+from tests.monte_carlo import assert_rate
+from tests.trials.design.arms import CONTROL, LOW, ONE_SIDED
+
+AT_THE_CEILING = [0.2, 0.1, 0.1, 0.15, 0.45], [0.1, 0.05, 0.05, 0.1, 0.7]
+
+
+def test_power_that_falls_with_size_is_warned_of():
+    warnings = dj.power(LOW, CONTROL, n=[20, 600], **ONE_SIDED).attrs["warnings"]
+    assert any("falls as the trial grows" in sentence for sentence in warnings)
+    assert not dj.power(CONTROL, CONTROL, n=range(300, 330, 2), **ONE_SIDED).attrs["warnings"]
+
+
+def test_the_median_test_sees_a_difference_at_the_ceiling():
+    found = dj.power(*AT_THE_CEILING, n=[200, 400], test="median")
+    # Split at the ceiling, it is a test of two binomials.
+    c, t = np.indices((201, 201))
+    pooled = np.clip((c + t) / 400, 1e-9, 1 - 1e-9)
+    z = np.maximum(abs(t - c) - 1, 0) / np.sqrt(400 * pooled * (1 - pooled))
+    exact = np.sum(stats.binom.pmf(c, 200, 0.45) * stats.binom.pmf(t, 200, 0.7) * (z > 1.959964))
+    assert_rate(found.power[1], exact)
+    assert 0.9 < found.power[0] < found.power[1]
