@@ -69,5 +69,6 @@ from .trials.power import power as power
 from .trials.sample_size import SampleSize as SampleSize
 from .trials.sample_size import sample_size as sample_size
 from .uncertainty.detectable import detectable_effect as detectable_effect
+from .uncertainty.sensitivity import size_sensitivity as size_sensitivity
 from .uncertainty.size_uncertainty import size_uncertainty as size_uncertainty
 from .version import __version__ as __version__
