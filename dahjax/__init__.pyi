@@ -55,11 +55,11 @@ from .report.figures.sizes import plot_interim as plot_interim
 from .report.figures.sizes import plot_size_uncertainty as plot_size_uncertainty
 from .study.results import load_results as load_results
 from .study.run import run_study as run_study
-from .trials.design.bayesian import Bayesian as Bayesian
-from .trials.design.boundaries import spending_boundaries as spending_boundaries
 from .trials.design.dropout import Dropout as Dropout
-from .trials.design.looks import GroupSequential as GroupSequential
-from .trials.design.reestimation import Reestimation as Reestimation
+from .trials.design.interim.bayesian import Bayesian as Bayesian
+from .trials.design.interim.boundaries import spending_boundaries as spending_boundaries
+from .trials.design.interim.looks import GroupSequential as GroupSequential
+from .trials.design.interim.reestimation import Reestimation as Reestimation
 from .trials.grid import power_grid as power_grid
 from .trials.grid import sizes_needed as sizes_needed
 from .trials.interim_summary import InterimSummary as InterimSummary

@@ -11,7 +11,7 @@ from jax import Array
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_PATIENTS, MAX_SIZES, as_list, whole_number
 from dahjax.trials.design.design import Design, DesignOptions, OptionsBesidesAlpha, Statistic, quotas
-from dahjax.trials.design.looks import Interim
+from dahjax.trials.design.interim.looks import Interim
 from dahjax.trials.engine.blocks import Bounds, Looks, Program, looks_block
 from dahjax.trials.engine.checkpoint import Checkpoint, fingerprint
 from dahjax.trials.engine.growth import SPLIT_FROM, Arm

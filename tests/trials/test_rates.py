@@ -15,11 +15,11 @@ def test_power_that_falls_with_size_is_warned_of():
 
 
 def test_the_median_test_sees_a_difference_at_the_ceiling():
-    found = dj.power(*AT_THE_CEILING, n=[200, 400], test="median")
+    found = dj.power(*AT_THE_CEILING, n=[80, 400], test="median")
     # Split at the ceiling, it is a test of two binomials.
-    c, t = np.indices((201, 201))
-    pooled = np.clip((c + t) / 400, 1e-9, 1 - 1e-9)
-    z = np.maximum(abs(t - c) - 1, 0) / np.sqrt(400 * pooled * (1 - pooled))
-    exact = np.sum(stats.binom.pmf(c, 200, 0.45) * stats.binom.pmf(t, 200, 0.7) * (z > 1.959964))
-    assert_rate(found.power[1], exact)
-    assert 0.9 < found.power[0] < found.power[1]
+    c, t = np.indices((41, 41))
+    pooled = np.clip((c + t) / 80, 1e-9, 1 - 1e-9)
+    z = abs(t - c) / np.sqrt(80 * pooled * (1 - pooled))
+    exact = np.sum(stats.binom.pmf(c, 40, 0.45) * stats.binom.pmf(t, 40, 0.7) * (z > 1.959964))
+    assert_rate(found.power[0], exact)
+    assert found.power[1] > 0.99

@@ -21,7 +21,7 @@ from dahjax.trials.design.accrual import Accrual
 from dahjax.trials.design.adjustment import Adjustment
 from dahjax.trials.design.categories import joint_to_parts
 from dahjax.trials.design.dropout import DropoutOption, Losses
-from dahjax.trials.design.looks import Interim
+from dahjax.trials.design.interim.looks import Interim
 from dahjax.trials.design.option import Chances, Option
 from dahjax.trials.design.phrasing import phrases_of, split_of
 from dahjax.trials.design.switching import Switching

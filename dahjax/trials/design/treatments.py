@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_TREATMENTS, whole_number
 from dahjax.trials.design.dunnett import dunnett_level
-from dahjax.trials.design.looks import Interim
+from dahjax.trials.design.interim.looks import Interim
 from dahjax.trials.design.option import Option
 from dahjax.trials.engine.blocks import FAILED, NOT_REJECTED, Bounds
 from dahjax.trials.engine.several_arms import ALL, ANY, FIRST_TREATMENT, SeveralArms, several_arms_block

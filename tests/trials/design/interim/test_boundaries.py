@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from dahjax.errors import InputError
-from dahjax.trials.design.boundaries import SPENDING, spending_boundaries
+from dahjax.trials.design.interim.boundaries import SPENDING, spending_boundaries
 
 
 @pytest.mark.parametrize(

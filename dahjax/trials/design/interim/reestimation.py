@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from dahjax.errors import InputError
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
-from dahjax.trials.design.looks import Interim
+from dahjax.trials.design.interim.looks import Interim
 from dahjax.trials.engine.blocks import Resizing, resizing_block
 from dahjax.trials.engine.checkpoint import fingerprint
 from dahjax.trials.rates import Outcomes

@@ -4,7 +4,7 @@ from scipy import stats
 
 import dahjax as dj
 from benchmarks import design_peer
-from dahjax.trials.design.boundaries import crossing_chance
+from dahjax.trials.design.interim.boundaries import crossing_chance
 from tests.monte_carlo import assert_rate
 from tests.trials.design.arms import CONTROL, HIGH, LOW, ONE_SIDED, assert_same_mean, pmfs
 

@@ -11,8 +11,8 @@ from scipy.special import ndtr, ndtri
 
 from dahjax.errors import InputError
 from dahjax.limits import MAX_WINDOW, as_list, number_between
-from dahjax.trials.design.boundaries import crossing_chance
-from dahjax.trials.design.looks import StoppingLooks
+from dahjax.trials.design.interim.boundaries import crossing_chance
+from dahjax.trials.design.interim.looks import StoppingLooks
 from dahjax.trials.engine.blocks import Bounds
 from dahjax.trials.engine.checkpoint import fingerprint
 from dahjax.words import days, joined, level, number

@@ -9,7 +9,7 @@ import numpy as np
 
 from dahjax.errors import InputError
 from dahjax.limits import as_list, number_between, whole_number
-from dahjax.trials.design.boundaries import spending_boundaries
+from dahjax.trials.design.interim.boundaries import spending_boundaries
 from dahjax.trials.design.option import Option
 from dahjax.trials.engine.blocks import Bounds
 from dahjax.trials.engine.checkpoint import fingerprint
