@@ -5,9 +5,10 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 
 def best_time(function: Callable[[], object], repeats: int = 5) -> float:
@@ -20,19 +21,30 @@ def best_time(function: Callable[[], object], repeats: int = 5) -> float:
     return min(times)
 
 
-def peak_memory_and_time(source: str, environment: Mapping[str, str] | None = None) -> tuple[float, float]:
-    """Peak resident megabytes and wall seconds of a fresh Python process that runs `source`."""
+class Process(NamedTuple):
+    megabytes: float  # resident, at the peak
+    seconds: float
+    output: str
+
+
+def run_python(arguments: Sequence[str], environment: Mapping[str, str] | None = None) -> Process:
+    """A fresh Python process, from its start to its exit."""
     # Linux starts a child's peak at its parent's size, so a small process in between does the measuring.
     measure = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
-        "subprocess.run([sys.executable, '-c', sys.argv[1]], check=True, stdout=subprocess.DEVNULL);"
+        "subprocess.run([sys.executable, *sys.argv[1:]], check=True);"
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, time.perf_counter() - start)"
     )
-    output = subprocess.check_output(
-        [sys.executable, "-c", measure, source], env={**os.environ, **(environment or {})}, text=True
-    )
-    peak, seconds = map(float, output.split())
-    return peak / (2**20 if sys.platform == "darwin" else 2**10), seconds
+    *lines, last = subprocess.check_output(
+        [sys.executable, "-c", measure, *arguments], env={**os.environ, **(environment or {})}, text=True
+    ).splitlines()
+    peak, seconds = map(float, last.split())
+    return Process(peak / (2**20 if sys.platform == "darwin" else 2**10), seconds, "\n".join(lines))
+
+
+def peak_memory_and_time(source: str, environment: Mapping[str, str] | None = None) -> tuple[float, float]:
+    """Peak resident megabytes and wall seconds of a fresh Python process that runs `source`."""
+    return run_python(["-c", source], environment)[:2]
 
 
 def _processor() -> str:
