@@ -1,6 +1,6 @@
 """Divide & Conquer against the five comparators, each with and without the minimum stay."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,6 +78,7 @@ def compare(
     terms: str | None = None,
     keep: str = "1",
     penalty: float = 2,
+    families: Mapping[str, Sequence[str]] | None = None,
     fit: Fit | None = None,
     replicates: int = 5000,
     seed: int = 0,
@@ -92,6 +93,7 @@ def compare(
         terms: Covariates from which `select` chooses each model's formulas, such as "treatment + age".
         keep: Terms that this selection keeps in each location parameter.
         penalty: The price of a coefficient in that selection.
+        families: Divide & Conquer's candidates, as in `select`: `{"extension": "all"}` tries every family.
         fit: Your own Divide & Conquer fit of this pilot, to use in place of the default or selected one.
         replicates: The number of resamples in each `qq_check`.
     """
@@ -99,8 +101,10 @@ def compare(
         raise InputError(
             f"terms is {terms!r}. Give one formula for all the models, such as 'treatment + age'."
         )
-    if terms is None and (keep, penalty) != ("1", 2):
+    if terms is None and families is None and (keep, penalty) != ("1", 2):
         raise InputError("keep and penalty steer a selection, but there are no terms. Give terms as well.")
+    if families is not None and fit is not None:
+        raise InputError("families chooses a Divide & Conquer fit, but fit gives one. Leave one of them out.")
     has_protocol = fit is not None and "protocol" in checked_fit(fit).parts
     cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=has_protocol)
     if fit is not None:
@@ -112,19 +116,21 @@ def compare(
     def fitted(model: str, stay: int | str) -> Fit:
         if model == DIVIDE_AND_CONQUER and fit is not None:
             return fit
-        if terms is not None:
+        candidates = families if model == DIVIDE_AND_CONQUER else None
+        if terms is not None or candidates is not None:
             return select(
-                cohort.pilot,
+                pilot,
                 window=window,
                 min_stay=stay,
                 model=model,
-                terms=terms,
+                terms=terms or "1",
+                families=candidates,
                 keep=keep,
                 penalty=penalty,
             )
         if model == DIVIDE_AND_CONQUER:
-            return fit_divide_and_conquer(cohort.pilot, window=window, min_stay=stay)
-        return fit_comparator(cohort.pilot, model, window=window, min_stay=stay)
+            return fit_divide_and_conquer(pilot, window=window, min_stay=stay)
+        return fit_comparator(pilot, model, window=window, min_stay=stay)
 
     def assess(key: Key) -> _Assessed | str:
         try:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dahjax.runtime.compiling import cached_jit
+
 
 class Resamples(NamedTuple):
     """Quantile k lies the `fraction[k]` of the way from row `below[k]` of `uniforms` to row `above[k]`."""
@@ -44,7 +46,7 @@ class Resamples(NamedTuple):
         return np.asarray(_quantiles(self, padded))
 
 
-@jax.jit
+@cached_jit()
 def _quantiles(resamples: Resamples, cdf: Array) -> Array:
     """`cdf` has a power of two for its length, so that a binary search needs no bounds."""
     days = jnp.zeros(resamples.uniforms.shape, jnp.int32)

@@ -18,7 +18,8 @@ from dahjax.models.base import Patients
 from dahjax.models.batching import take
 from dahjax.models.by_extension import ByExtension
 from dahjax.models.divide_and_conquer import DivideAndConquer
-from dahjax.models.mixture import Mixture
+from dahjax.models.mixture import Mixture, Population
+from dahjax.runtime.compiling import cached_jit
 
 _WINDOW, _MIN_STAY = 90, 4
 _AUSTRALIA, _NEW_ZEALAND = "country[T.Australia]", "country[T.New Zealand]"
@@ -92,7 +93,9 @@ class Notacs:
     def model(self, **fixed: object) -> Mixture:
         """The patients with the `fixed` covariates, such as `treatment=0`, averaged over the others."""
         patterns, weights = self._patterns(fixed)
-        return Mixture(components=_components(patterns), weights=weights)
+        mixture = Mixture(components=_components(patterns), weights=weights)
+        mixture._set("_population", Population(patterns, np.arange(len(patterns)), tuple(patterns.columns)))
+        return mixture
 
     def simulate(self, n: int, *, seed: int = 0, **fixed: object) -> pd.DataFrame:
         """`n` simulated patients, laid out as a pilot. Each one's covariates are drawn from the shares."""
@@ -122,7 +125,7 @@ class Notacs:
         return patterns[weights > 0], weights[weights > 0] / weights.sum()
 
 
-@jax.jit
+@cached_jit()
 def _sample(components: DivideAndConquer, chosen: jax.Array, seed: jax.Array) -> Patients:
     return take(components, chosen).sample(jax.random.key(seed), chosen.shape)
 

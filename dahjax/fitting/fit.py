@@ -1,7 +1,7 @@
 """Fitting Divide & Conquer and the comparators by maximum likelihood."""
 
 import enum
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
@@ -18,7 +18,6 @@ from dahjax.fitting.parts.part_choice import (
 from dahjax.fitting.parts.part_fit import PartFit
 from dahjax.fitting.prediction.patient_models import Assembly
 from dahjax.fitting.random_effects.clustering import Clustering
-from dahjax.fitting.random_effects.estimation import with_random_effects
 from dahjax.fitting.random_effects.variance_tables import cluster_cautions
 from dahjax.runtime.threads import in_threads
 
@@ -88,6 +87,15 @@ def fit_comparator(
 
 def _fit_parts(cohort: Cohort, name: str, parts: Mapping[str, Part], correlated: bool) -> Fit:
     plain = in_threads(lambda part: cohort.fit_part(part, parts[part]), parts)
+    return with_any_random_effects(cohort, name, plain, correlated)
+
+
+def with_any_random_effects(cohort: Cohort, name: str, plain: Sequence[PartFit], correlated: bool) -> Fit:
+    """The whole fit, from parts that were fitted without their random terms."""
+    if correlated is False and not any(each.formula.random for p in plain for each in p._designs.values()):
+        return fit_of(cohort, name, plain)
+    from dahjax.fitting.random_effects.estimation import with_random_effects  # Slow to import.
+
     return fit_of(cohort, name, *with_random_effects(plain, cohort, correlated=correlated))
 
 

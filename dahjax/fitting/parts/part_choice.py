@@ -17,6 +17,8 @@ COMPARATOR_PARTS = {
     "flipped_negative_binomial": ("away", "NBI"),
 }
 COMPARATORS = tuple(COMPARATOR_PARTS)
+# Every family, with those that have a tail beyond the window first, so that they win a tie.
+STAY_FAMILIES = tuple(sorted(FAMILIES, key=lambda code: family(code).links["mu"].name == "logit"))
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from dahjax.fitting.prediction.patient_models import Assembly, patterns
 from dahjax.fitting.prediction.population import equal_chunks, pmfs_of, quantiles_of
 from dahjax.formulas.matrices import require_columns
 from dahjax.models.base import Model, Patients
+from dahjax.runtime.compiling import cached_jit
 
 _KINDS = ("summary", "pmf", "parameters")
 _QUARTILES = {"median": 0.5, "lower_quartile": 0.25, "upper_quartile": 0.75}
@@ -57,7 +58,7 @@ def _extensions(assembly: Assembly, table: pd.DataFrame) -> np.ndarray:
     return (stay.to_numpy() - min_stays(table, assembly.min_stay)).astype(int)
 
 
-@jax.jit
+@cached_jit()
 def _draw(model: Model, seed: np.int64, chunk: np.int64) -> Patients:
     return model.sample(jax.random.fold_in(jax.random.key(seed), chunk), _DRAWN_AT_ONCE)
 

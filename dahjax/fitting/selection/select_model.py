@@ -14,6 +14,7 @@ from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_choice import (
     COMPARATORS,
     DIVIDE_AND_CONQUER,
+    STAY_FAMILIES,
     Part,
     checked_part,
     comparator_part,
@@ -52,7 +53,7 @@ def select(
         keep: Terms that stay in the `mu` of every part that counts days, such as "treatment".
         model: "divide_and_conquer" or one of COMPARATORS.
         families: Candidates for "extension" (by default PIG, ZIPIG, NBI, ZINBI) and "care" (ZABB, ZABI,
-            ZANBI). An empty list for care leaves it out.
+            ZANBI). "all" in place of a list tries every family. An empty list for care leaves it out.
         protocol: A protocol part, which is fitted as given.
     """
     cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=protocol is not None)
@@ -101,7 +102,7 @@ def _candidates(
         part, code = comparator_part(model)
         return {"death": ["BI"], part: [code]} if part == "away" else {part: [code]}
     if not isinstance(families, Mapping | None):
-        raise InputError(f"families is {families!r}. Give them by part, as in {{'extension': ['NBI']}}.")
+        raise InputError(f"families is {families!r}. Give them by part, as in {{'extension': 'all'}}.")
     candidates: dict[str, Sequence[str]] = {"death": ["BI"], **_FAMILIES}
     if "care_days" not in cohort.pilot:
         candidates["care"] = []
@@ -111,6 +112,7 @@ def _candidates(
         codes = [codes] if isinstance(codes, str) else codes
         if not isinstance(codes, list | tuple) or (part == "extension" and not codes):
             raise InputError(f"The families for {part} are {codes!r}. Give a list, such as ['NBI', 'PIG'].")
+        codes = [each for code in codes for each in (STAY_FAMILIES if code == "all" else [code])]
         candidates[part] = list(dict.fromkeys(checked_part(part, Part(code)).family for code in codes))
     return {part: codes for part, codes in candidates.items() if codes}
 
