@@ -11,7 +11,8 @@ extension = { family = "PIG", mu = 7, sigma = 3.5 }
 care = { family = "ZABB", mu = 0.12, sigma = 0.15, p_zero = 0.763 }"""
 EFFECT = "[effect]\nmedian_difference = 2"
 TRIAL = "[trial]\ntrials = 2000\nseed = 1"
-NO_EXTRAS = "[checks]\nenabled = false\n[uncertainty]\nenabled = false"
+NO_SENSITIVITY = "[sensitivity]\nenabled = false"
+NO_EXTRAS = f"[checks]\nenabled = false\n[uncertainty]\nenabled = false\n{NO_SENSITIVITY}"
 
 
 def write_study(folder, *sections):

@@ -1,11 +1,12 @@
 """All that the answer takes for granted, topic by topic."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from dahjax.checks.comparison import MODEL_NAMES, stay_label
 from dahjax.data.findings import counted
 from dahjax.report import phrases
-from dahjax.report.phrases import Values, percent
+from dahjax.report.phrases import Values, exact_percent
 from dahjax.report.wording import differences
 from dahjax.trials.design.phrasing import direction
 from dahjax.words import capital, days, joined, level
@@ -13,7 +14,7 @@ from dahjax.words import capital, days, joined, level
 
 def assumptions(values: Values, notes: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
     stay = stay_label(values["endpoint"]["min_stay"])
-    yield "Endpoint", [f"{capital(phrases.endpoint(values))}; {stay}. A death in that time scores 0."]
+    yield "Endpoint", [f"{capital(phrases.endpoint(values))}; {stay}. {capital(phrases.deaths(values))}."]
     if "data" in values:
         yield "Data", list(_data(values["data"]))
     if notes:
@@ -22,7 +23,11 @@ def assumptions(values: Values, notes: Sequence[str]) -> Iterator[tuple[str, lis
         yield "Model", [MODEL_NAMES[values["fit"]["model"]], *_parts(values["fit"])]
     if "trial" in values:
         yield "Control arm", list(_control(values))
-        yield "Effect", list(_effect(values))
+        for name, effect in phrases.effects(values).items():
+            yield (
+                f"Effect of {name}" if name else "Effect",
+                list(_effect(effect, effect.get("arm") or values["treated"])),
+            )
         yield from _trial(values)
     if "analysis" in values:
         yield "Analysis", list(_analysis(values["analysis"]))
@@ -51,12 +56,12 @@ def _control(values: Values) -> Iterator[str]:
     control = values["control"]
     refitted = "" if control["covariates"] else ", refitted without covariates"
     yield f"{capital(phrases.control_source(values))}{refitted}."
-    yield f"{capital(phrases.spread(control))}; {percent(control['share_zero'])} score 0."
+    yield f"{capital(phrases.spread(control))}; {exact_percent(control['share_zero'])} score 0."
     if control["families"]:
         yield f"Families: {', '.join(f'{part} {code}' for part, code in control['families'].items())}."
     if control["fixed"]:
         yield f"Patients with {phrases.fixed(control)}, averaged over any other covariates."
-    elif control["source"] in ("pilot", "saved_fit"):
+    elif control["source"] in ("pilot", "saved_fit", "observed"):
         yield "All the pilot's patients are taken to be like the trial's controls."
     if "published" in values:
         shares = [
@@ -72,18 +77,20 @@ def _control(values: Values) -> Iterator[str]:
         yield f"Strata{by}, each with its own control arm: {', '.join(control['strata'])}."
 
 
-def _effect(values: Values) -> Iterator[str]:
-    effect = values["effect"]
-    yield f"The treatment is assumed to {phrases.mechanism(values)}."
-    if not any(effect["coefficients"].values()):
+def _effect(effect: Values, arm: Values) -> Iterator[str]:
+    yield f"The treatment is assumed to {phrases.mechanism(effect)}."
+    if not phrases.has_effect(effect):
         return
     if effect.get("measure") == "median_difference":
+        edges, kind = (float(effect["lower"]), float(effect["upper"])), "coefficient"
+        if effect["parameter"] in ("stay", "odds"):
+            edges, kind = (math.exp(edges[0]), math.exp(edges[1])), f"{effect['parameter']} ratio"
         yield (
-            f"Every coefficient from {effect['lower']:.3g} to {effect['upper']:.3g} gives "
-            f"{phrases.target_effect(values)}, and the midpoint is used."
+            f"Every {kind} from {edges[0]:.3g} to {edges[1]:.3g} gives {phrases.target_effect(effect)}, "
+            "and the midpoint is used."
         )
     yield f"This gives {differences(effect)}."
-    yield f"Treated arm: {phrases.spread(values['treated'])}."
+    yield f"Treated arm: {phrases.spread(arm)}."
 
 
 def _trial(values: Values) -> Iterator[tuple[str, list[str]]]:
@@ -108,5 +115,7 @@ def _analysis(analysis: Values) -> Iterator[str]:
         yield f"The non-inferiority margin is {analysis['margin']:g}."
     if "strata" in analysis:
         yield f"The van Elteren test is stratified by {analysis['strata']}."
+    if "adjust" in analysis:
+        yield f"The tests are adjusted for {analysis['adjust']}."
     if analysis["death_worst"]:
         yield "Death is ranked below a survivor's 0 days."

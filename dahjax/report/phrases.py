@@ -1,6 +1,7 @@
 """The words for numbers, models and effects that the summary and the report share."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,23 @@ _PARTS = {
     "away": "the days away from home",
     "home": "the days at home",
 }
+_ACTED_ON = {
+    "p_death": ("mortality", "mortality"),
+    "protocol": ("the stay that the protocol sets", ""),
+    "extension": ("the initial stay", "mean_stay"),
+    "care": ("later care", "readmission_rate"),
+    "away": ("the days away from home", ""),
+    "home": ("the days at home", ""),
+}
+_FACES: dict[str, Callable[[float, float], str]] = {
+    "mortality": lambda control, treated: f"{treated:.1%} in place of {control:.1%}",
+    "mean_stay": lambda control, treated: (
+        f"survivors stay a mean of {treated:.1f} days in place of {control:.1f}"
+    ),
+    "readmission_rate": lambda control, treated: (
+        f"{treated:.1%} of survivors readmitted, against {control:.1%}"
+    ),
+}
 
 
 def records(table: pd.DataFrame) -> list[Values]:
@@ -23,7 +41,20 @@ def records(table: pd.DataFrame) -> list[Values]:
 
 
 def percent(share: float, decimals: int = 1) -> str:
-    return f"{100 * share:.{decimals}f}%"
+    """A simulated share is never shown as a certainty, nor its error as none."""
+    least = 10.0**-decimals
+    if 100 * share < least / 2:
+        return f"<{least:.{decimals}f}%"
+    return (
+        f">{100 - least:.{decimals}f}%"
+        if 100 - least / 2 <= 100 * share <= 100
+        else f"{100 * share:.{decimals}f}%"
+    )
+
+
+def exact_percent(share: float) -> str:
+    """For a share that was counted or computed, which can be 0 or 1."""
+    return f"{share:.0%}" if share in (0, 1) else percent(share)
 
 
 def patients(count: float) -> str:
@@ -44,7 +75,10 @@ def control_source(values: Values) -> str:
     name = name if name.startswith("Divide") else name.lower().replace("poisson", "Poisson")
     if source == "pilot":
         return f"a {name} model fitted to {pilot(values)}"
+    if source == "observed":
+        return f"the outcomes observed in {pilot(values)}"
     return {
+        "table": "a stated table of probabilities",
         "saved_fit": f"a {name} model fitted earlier",
         "parameters": f"a {name} model with stated parameters",
         "summaries": f"a {name} model matched to published summaries",
@@ -69,14 +103,33 @@ def spread(arm: Values) -> str:
     )
 
 
-def target_effect(values: Values) -> str:
-    """The effect on the measure that it was calibrated to, or else on the mean."""
-    effect = values["effect"]
-    measure = effect.get("measure", "mean_difference")
-    target = effect.get("target", effect["mean_difference"])
+def effects(values: Values) -> dict[str, Values]:
+    """By the treatment's name, which is empty if there is only one."""
+    return values.get("treatments") or {"": values["effect"]}
+
+
+def has_effect(effect: Values) -> bool:
+    return any(effect["coefficients"].values())
+
+
+def gain(measure: str, target: float) -> str:
     if measure == "win_probability":
         return f"a win probability of {target:g}"
     return f"a {'fall' if target < 0 else 'rise'} of {days(abs(target))} in the {measure.partition('_')[0]}"
+
+
+def target_effect(effect: Values) -> str:
+    """The effect as it was stated, or on the measure that it was calibrated to, or else on the mean."""
+    if not has_effect(effect):
+        return "no change"
+    words = gain(effect.get("measure", "mean_difference"), effect.get("target", effect["mean_difference"]))
+    return f"{effect['in_clinical_words']} ({words})" if effect["stated"] else words
+
+
+def target_effects(values: Values) -> str:
+    return joined(
+        [target_effect(each) + f" with {name}" * bool(name) for name, each in effects(values).items()]
+    )
 
 
 def _multiplied(parameter: str, link: str) -> str:
@@ -93,26 +146,44 @@ def _multiplied(parameter: str, link: str) -> str:
     return f"the {kind} of {_PARTS[part]}"
 
 
-def mechanism(values: Values) -> str:
-    links = values["effect"]["links"]
+def mechanism(effect: Values) -> str:
+    """What the treatment is assumed to do, exactly."""
     changes = [
-        f"{_multiplied(name, links[name])} by {math.exp(min(coefficient, 700)):.3g} "
+        f"{_multiplied(name, link)} by {math.exp(min(coefficient, 700)):.3g} "
         f"(a coefficient of {number(coefficient)} on {name})"
-        for name, coefficient in values["effect"]["coefficients"].items()
-        if coefficient
+        for name, link in effect["links"].items()
+        if (coefficient := effect["coefficients"][name])
     ]
-    return f"multiply {joined(changes)}" if changes else "have no effect"
+    return _doing(effect, f"multiply {joined(changes)}" if changes else "")
+
+
+def plain_mechanism(effect: Values) -> str:
+    """The same, with no word of a model's parameters."""
+    parts = {name.partition(".")[0] for name in effect["links"] if effect["coefficients"][name]}
+    changes = []
+    for part, (words, face) in _ACTED_ON.items():
+        if part in parts:
+            arms = effect["by_arm"].get(face)
+            changes.append(f"{words} ({_FACES[face](*arms)})" if arms else words)
+    return _doing(effect, f"act on {joined(changes)}" if changes else "")
+
+
+def _doing(effect: Values, on_parameters: str) -> str:
+    clinical = effect["in_clinical_words"] and f"give {effect['in_clinical_words']}"
+    return ", and to ".join(filter(None, [on_parameters, clinical])) or "have no effect"
 
 
 def aim(values: Values) -> str:
     if not (margin := values["design"]["margin"]):
-        return f"to detect {target_effect(values)}"
-    truth = (
-        f"there is {target_effect(values)}"
-        if any(values["effect"]["coefficients"].values())
-        else "the arms are alike"
-    )
+        return f"to detect {target_effects(values)}"
+    differ = any(map(has_effect, effects(values).values()))
+    truth = f"there is {target_effects(values)}" if differ else "the arms are alike"
     return f"to show non-inferiority, with a margin of {margin}, if {truth}"
+
+
+def deaths(values: Values) -> str:
+    kept = values.get("control", {}).get("deaths_keep_days")
+    return "those who die keep their days before death" if kept else "a death in that time scores 0"
 
 
 def options(values: Values) -> dict[str, str]:

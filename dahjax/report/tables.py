@@ -16,6 +16,7 @@ from dahjax.words import capital, level
 # Every table that a run can write, as NAME.csv.
 CAPTIONS = {
     "power": "Power and type I error by total size; SE is the Monte Carlo standard error",
+    "effect": "The assumed effect on every scale; stays and readmissions are those of survivors",
     "uncertainty": "The size needed over bootstrap pilots, and the assurance",
     "looks": "The boundary and the chance of stopping at each look",
     "final_sizes": "The chance of each final size, without and with the effect",

@@ -99,7 +99,7 @@ def _uncertainty(values: Values, tables: Tables) -> Iterator[str]:
             return f"{patients(row['lower'])} or more, with no upper limit,"
         return f"{patients(row['lower'])} to {patients(row['upper'])}"
 
-    rules = _RULES | ({} if any(values["effect"]["coefficients"].values()) else _NO_EFFECT)
+    rules = _RULES | ({} if any(map(phrases.has_effect, phrases.effects(values).values())) else _NO_EFFECT)
     ranges = ", and ".join(f"{interval(row)} {rules[row['rule']]}" for row in rows)
     assurance = joined([percent(row["assurance"], 0) for row in rows])
     yield (
@@ -149,17 +149,19 @@ def protocol_paragraph(values: Values, tables: Tables) -> str:
     size = values.get("planned") or values.get("sample_size")
     if size is None:
         return ""
-    trial, design, effect = values["trial"], values["design"], values["effect"]
+    trial, design = values["trial"], values["design"]
     sentences = [
-        f"The primary endpoint is {phrases.endpoint(values)}, with death in that time scored as 0.",
+        f"The primary endpoint is {phrases.endpoint(values)}; {phrases.deaths(values)}.",
         f"Outcomes in the control arm are assumed to follow {phrases.control_arm(values)} "
         f"({phrases.spread(values['control'])}).",
     ]
     if values["control"]["initial_stay_only"]:
         sentences.append("The model covers death and the initial stay, and no later days away from home.")
-    sentences.append(f"The treatment is assumed to {phrases.mechanism(values)}.")
-    if any(effect["coefficients"].values()):
-        sentences.append(f"This gives {differences(effect)}.")
+    for name, effect in phrases.effects(values).items():
+        who = f"Treatment {name}" if name else "The treatment"
+        sentences.append(f"{who} is assumed to {phrases.plain_mechanism(effect)}.")
+        if phrases.has_effect(effect):
+            sentences.append(f"This gives {differences(effect)}.")
     strata = values["control"]["strata"]
     within = f" within {len(strata)} strata" if strata else ""
     sentences += [

@@ -11,7 +11,7 @@ from dahjax.study.steps import pilot_steps, rivals, sizing
 from dahjax.study.steps.control_arm import control_arm, days_figure
 from dahjax.study.steps.fit_questions import infer
 from dahjax.study.steps.pilot_steps import Fitted, Pilot
-from dahjax.study.steps.treated_arm import stated_effect, trial_arms
+from dahjax.study.steps.treated_arm import stated_effects, trial_arms
 
 _SAVED_FIT = (
     "A saved fit holds no outcomes, so this run neither checks the model nor says how uncertain the pilot "
@@ -43,6 +43,8 @@ def pilot_and_fit(source: StudyFile, run: Memory) -> tuple[Pilot | None, Fitted 
     study = source.study
     if study.data is not None:
         pilot = _pilot(source, run)
+        if study.control.observed:
+            return pilot, None
         return pilot, run(pilot_steps.fit_model, study.model, study.endpoint, pilot)
     saved = source.files.get("control.fit")
     return None, run(pilot_steps.saved_fit, saved, study.endpoint) if saved else None
@@ -52,7 +54,8 @@ def _pilot(source: StudyFile, run: Memory) -> Pilot:
     study = source.study
     assert study.data is not None
     files = [path for key, path in source.files.items() if key.startswith("data.")]
-    return run(pilot_steps.read_data, study.data, files, study.endpoint, study.model.protocol is not None)
+    short_stays, keep_days = study.model.protocol is not None, study.control.deaths_keep_days
+    return run(pilot_steps.read_data, study.data, files, study.endpoint, short_stays, keep_days)
 
 
 def analysis_steps(source: StudyFile) -> Iterator[Content]:
@@ -69,6 +72,10 @@ def analysis_steps(source: StudyFile) -> Iterator[Content]:
 def fit_steps(source: StudyFile) -> Iterator[Content]:
     study = source.study
     pilot, fitted = pilot_and_fit(source, Memory())
+    if study.control.observed:
+        raise InputError(
+            f"{source.path} takes its patients as observed. Remove control.observed to fit a model."
+        )
     if fitted is None:
         raise InputError(f"{source.path} has no [data], so there is nothing to fit. Name a pilot there.")
     yield from filter(None, (pilot, fitted))
@@ -89,13 +96,13 @@ def design_steps(
 ) -> Iterator[Content]:
     """What each step finds, as soon as it is known. `checkpoint` gives a named step its file of progress."""
     study, trial, run = source.study, source.study.trial, memory or Memory()
-    stated = stated_effect(study)
-    yield sizing.checked_design(trial)
+    stated = stated_effects(study)
+    yield sizing.checked_design(trial, list(stated))
     pilot, fitted = pilot_and_fit(source, run)
     yield from filter(None, (pilot, fitted))
     if pilot and study.analysis:
         yield run(pilot_steps.analyse_trial, study.analysis, trial, study.endpoint, pilot)
-    yield (control := run(control_arm, study.control, study.endpoint, fitted))
+    yield (control := run(control_arm, study.control, study.endpoint, pilot, fitted))
     if fitted and not pilot:
         yield Content(remarks=[_SAVED_FIT])
     # Compiling uses one core and releases the interpreter, so the check overlaps with it.
@@ -105,10 +112,12 @@ def design_steps(
             checking = aside.submit(
                 lambda: run(pilot_steps.check_fit, study.checks, trial.seed, fitted.fit, control.fit)
             )
-        yield (arms := run(trial_arms, stated, control))
-        models = {"Control model": arms.control, "Treated model": arms.treated}
+        # Only a detectable effect depends on the design.
+        sizing_it = trial if study.effect and study.effect.detectable else None
+        yield (arms := run(trial_arms, stated, control, sizing_it))
         has_floor = not (study.model.protocol or study.control.protocol)
-        yield days_figure(control.values["endpoint"], has_floor, pilot, models)
+        bars = None if study.control.deaths_keep_days else pilot
+        yield days_figure(control.values["endpoint"], has_floor, bars, arms.labelled)
         if fitted:
             new = source.files.get("inference.predict")
             yield run(infer, study.inference, study.model, study.endpoint, fitted, new)
@@ -118,11 +127,9 @@ def design_steps(
             yield run(sizing.summarise_interim, simulator, sized)
         if checking:
             yield checking.result()
-    if control.fit and sized.size and study.uncertainty.enabled:
+    if (control.fit or control.observed) and sized.size and study.uncertainty.enabled:
         asked = "uncertainty" in study.model_fields_set
-        yield run(
-            sizing.bootstrap_size, study.uncertainty, asked, study.control, control.fit, simulator, sized
-        )
+        yield run(sizing.bootstrap_size, study.uncertainty, asked, study.control, control, simulator, sized)
     if study.compare_tests:
         yield run(sizing.compare_tests, study.compare_tests, simulator, sized)
     if study.grid:

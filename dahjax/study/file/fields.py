@@ -1,6 +1,7 @@
 """The kinds of value that a study file holds, and the base of its sections."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -21,15 +22,20 @@ class Section(BaseModel):
         return {name: value for name, value in values.items() if value is not None}
 
 
-def one_of(choices: Callable[[], Iterable[str]]) -> BeforeValidator:
+@dataclass(frozen=True)
+class OneOf:
     """A name from a list that is imported only if it is needed."""
 
-    def check(value: object) -> object:
-        if isinstance(value, str) and value not in (known := list(choices())):
+    choices: Callable[[], Iterable[str]]
+
+    def __call__(self, value: object) -> object:
+        if isinstance(value, str) and value not in (known := list(self.choices())):
             raise ValueError(suggest(value, known))
         return value
 
-    return BeforeValidator(check)
+
+def one_of(choices: Callable[[], Iterable[str]]) -> BeforeValidator:
+    return BeforeValidator(OneOf(choices))
 
 
 def _whole(value: object) -> object:

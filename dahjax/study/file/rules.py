@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator, Mapping
 
 import dahjax
-from dahjax.study.file.schema import MEASURES
+from dahjax.study.file.schema import MEASURES, STATEMENTS
 from dahjax.study.file.trial_section import _INTERIMS
 
 Tables = Mapping[str, object]
@@ -26,7 +26,7 @@ def data_options(data: Tables) -> list[str]:
 
 
 def conflicts(study: Tables) -> Iterator[str]:
-    for rule in (_sources, _data, _control, _model, _inference, _effect, _trial, _compare_tests, _grid):
+    for rule in (_sources, _data, _control, _model, _inference, _effects, _trial, _compare_tests, _grid):
         yield from rule(study)
 
 
@@ -34,15 +34,22 @@ def _among(table: Tables, *names: str) -> list[str]:
     return [name for name in names if name in table]
 
 
+def _has_parameters(control: Tables) -> bool:
+    """A table of probabilities may have a p_death too."""
+    return bool(_among(control, *_PARAMETERS["probabilities" in control :]))
+
+
 def _sources(study: Tables) -> Iterator[str]:
     control = table_at(study, "control")
     sources = ["[data]"] * ("data" in study)
-    sources += [f"control.{name}" for name in _among(control, "summaries", "fit", "published")]
-    sources += ["parameters in [control]"] * bool(_among(control, *_PARAMETERS))
+    sources += [
+        f"control.{name}" for name in _among(control, "probabilities", "summaries", "fit", "published")
+    ]
+    sources += ["parameters in [control]"] * _has_parameters(control)
     if not sources:
         yield (
             "Nothing describes the control arm. Name a pilot in [data], or give [control] its parameters, "
-            'summaries, a saved fit or published = "notacs".'
+            'probabilities, summaries, a saved fit or published = "notacs".'
         )
     elif len(sources) > 1:
         yield f"The control arm is described by {' and by '.join(sources)}. Keep one."
@@ -60,9 +67,29 @@ def _data(study: Tables) -> Iterator[str]:
         yield f"[data] has {' and '.join(files) or 'no file'}. Give file alone, or episodes and patients."
 
 
+def _observed(study: Tables) -> Iterator[str]:
+    control = table_at(study, "control")
+    if control.get("observed") is not True:
+        if control.get("deaths_keep_days"):
+            yield "control.deaths_keep_days needs observed = true, because every model scores a death as 0."
+        return
+    if "data" not in study:
+        yield "control.observed takes a pilot's own patients. Name them in [data]."
+    for name in _among(study, "model", "inference", "checks", "compare"):
+        if table_at(study, name).get("enabled") is not False:
+            yield f"[{name}] needs a fitted model, and control.observed has none. Remove one of them."
+    for name in _among(control, "fixed", "covariates"):
+        yield f"control.{name} needs a fitted model. Choose observed patients with data.where."
+
+
 def _control(study: Tables) -> Iterator[str]:
     control = table_at(study, "control")
-    if _among(control, *_PARAMETERS):
+    yield from _observed(study)
+    if isinstance(control.get("p_death"), list) and "probabilities" not in control:
+        yield "control.p_death is a list, which only a table of probabilities takes. Give one number."
+    if "probabilities" in control and "strata" in control:
+        yield "control.strata does not go with one table of probabilities. Remove it."
+    elif _has_parameters(control):
         for name in ("p_death", "extension"):
             if name not in control:
                 yield f"control.{name} is missing. A control arm given by its parameters needs it."
@@ -104,14 +131,43 @@ def _inference(study: Tables) -> Iterator[str]:
         yield f"inference.{orphans[0]} describes a treatment effect. Name its column in inference.arm."
 
 
-def _effect(study: Tables) -> Iterator[str]:
-    effect = table_at(study, "effect")
-    sizes = _among(effect, *MEASURES, "coefficients")
-    if "effect" in study and len(sizes) != 1:
-        choices = ", ".join(MEASURES)
-        yield f"[effect] has {' and '.join(sizes) or 'no size'}. Give one of {choices} or coefficients."
-    if "coefficients" in effect and "parameter" in effect:
-        yield "effect.coefficients names its own parameters. Remove effect.parameter."
+def _effects(study: Tables) -> Iterator[str]:
+    if "effect" in study:
+        yield from _effect("effect", table_at(study, "effect"))
+    if "detectable" in table_at(study, "effect") and "planned_n" not in table_at(study, "trial"):
+        yield "trial.planned_n is missing. effect.detectable needs the number of patients that is fixed."
+    if "treatments" not in study:
+        return
+    for name in (treatments := table_at(study, "treatments")):
+        yield from _effect(f"treatments.{name}", table_at(treatments, name))
+        if "detectable" in table_at(treatments, name):
+            yield f"treatments.{name}.detectable is for a trial of one treatment. State this one's effect."
+    if "control" in treatments:
+        yield "treatments.control has the control arm's name. Give it another."
+    if "effect" in study:
+        yield "[effect] is for one treatment, and [treatments] for several. Keep one."
+    if "grid" in study:
+        yield "[grid] varies one treatment's effect, so does not go with [treatments]. Remove one of them."
+    if "compare" in study and table_at(study, "compare").get("power") is not False:
+        yield "compare.power sizes trials of one treatment. With [treatments], set it to false."
+
+
+def _effect(where: str, effect: Tables) -> Iterator[str]:
+    targets, stated = _among(effect, *MEASURES, "detectable"), _among(effect, *STATEMENTS)
+    sizes = [*targets, *_among(effect, "coefficients"), *stated[:1]]
+    if len(targets) == 1 and stated and "odds_ratio" not in stated:
+        yield (
+            f"[{where}] has {targets[0]} and {stated[0]}. Keep one, or write given.{stated[0]} so that the "
+            "parameter supplies the rest of the effect."
+        )
+    elif len(sizes) != 1:
+        yield (
+            f"[{where}] has {' and '.join(sizes) or 'no size'}. Give one of {', '.join(MEASURES)} or "
+            f"coefficients, or state {', '.join(STATEMENTS[:-1])} or {STATEMENTS[-1]}."
+        )
+    elif not targets:
+        for name in _among(effect, "parameter", "given"):
+            yield f"{where}.{sizes[0]} says what the treatment changes. Remove {where}.{name}."
 
 
 def _trial(study: Tables) -> Iterator[str]:
@@ -136,3 +192,5 @@ def _grid(study: Tables) -> Iterator[str]:
         yield "grid.n is missing. Give the total sizes, as in n = { from = 100, to = 2000, by = 100 }."
     if not _among(table_at(study, "effect"), *MEASURES) and not (sizes and "parameter" in grid):
         yield "[grid] needs its own parameter and effect sizes, because [effect] is not calibrated to one."
+    if "given" in table_at(study, "effect"):
+        yield "[grid] moves one part alone, so would ignore effect.given. Remove one of them."

@@ -9,6 +9,7 @@ from dahjax.limits import MAX_WINDOW
 from dahjax.study.file.fields import (
     BY_PARAMETER,
     BY_SHAPE,
+    LIST,
     LISTED,
     NOT_EMPTY,
     TABLE,
@@ -32,6 +33,7 @@ from dahjax.study.file.trial_section import Alternative, Tests, Trial
 
 FORMAT = 1
 MEASURES = ("median_difference", "mean_difference", "win_probability")
+STATEMENTS = ("odds_ratio", "stay_ratio", "mortality", "readmission_rate")
 
 
 Family = Annotated[str, one_of(lambda: names_in("distributions.families", "FAMILIES"))]
@@ -81,9 +83,12 @@ class Protocol(Section):
     mu: Text | None = None
 
 
+_Candidate = Annotated[str, one_of(lambda: ["all", *names_in("distributions.families", "FAMILIES")])]
+
+
 class Families(Section):
-    extension: Annotated[list[Family], NOT_EMPTY, LISTED] | None = None
-    care: Annotated[list[Family], NOT_EMPTY, LISTED] | None = None
+    extension: Annotated[list[_Candidate], NOT_EMPTY, LISTED] | None = None
+    care: Annotated[list[_Candidate], NOT_EMPTY, LISTED] | None = None
 
 
 class Select(Section):
@@ -141,7 +146,10 @@ class Summaries(Section):
 class Control(Section):
     """Where the control arm comes from if there is no pilot, and which patients it covers."""
 
-    p_death: Share | None = None
+    observed: bool = False
+    deaths_keep_days: bool = False
+    probabilities: list[Share] | None = None
+    p_death: Annotated[Annotated[Share, VALUE] | Annotated[list[Share], LIST], BY_SHAPE] | None = None
     extension: Distribution | None = None
     care: Distribution | None = None
     protocol: list[Share] | None = None
@@ -156,12 +164,35 @@ class Control(Section):
     covariates: bool = True
 
 
-class Effect(Section):
+class Given(Section):
+    """What the treated arm has."""
+
+    stay_ratio: Positive | None = None
+    mortality: Share | None = None
+    readmission_rate: Share | None = None
+
+
+class Effect(Given):
+    """A target that `parameter` supplies, or the weakest `detectable` effect of it, or a statement."""
+
     parameter: Text | None = None
     median_difference: float | None = None
     mean_difference: float | None = None
     win_probability: Chance | None = None
+    detectable: Literal[True] | None = None
+    odds_ratio: Positive | None = None
     coefficients: Coefficients | None = None
+
+    # The key is `given`, which is also a method of every section.
+    beside: Given | None = Field(None, alias="given")
+
+
+class Sensitivity(Section):
+    enabled: bool = True
+
+
+class Output(Section):
+    workbook: bool = False
 
 
 class Checks(Section):
@@ -200,6 +231,7 @@ class Analysis(Section):
     control: Label
     test: Tests | None = None
     strata: Text | None = None
+    adjust: Text | None = None
     alternative: Alternative | None = None
     margin: Positive | None = None
     death_worst: bool | None = None
@@ -215,23 +247,26 @@ class Study(Section):
     inference: Inference = Field(default_factory=Inference)
     control: Control = Field(default_factory=Control)
     effect: Effect | None = None
+    treatments: Annotated[dict[Text, Effect], NOT_EMPTY] | None = None
     trial: Trial = Field(default_factory=Trial)
     checks: Checks = Field(default_factory=Checks)
     uncertainty: Uncertainty = Field(default_factory=Uncertainty)
+    sensitivity: Sensitivity = Field(default_factory=Sensitivity)
     compare: Compare | None = None
     compare_tests: CompareTests | None = None
     grid: Grid | None = None
     analysis: Analysis | None = None
+    output: Output = Field(default_factory=Output)
 
 
 def known_keys(
     section: type[Section] = Study, path: tuple[str, ...] = ()
 ) -> dict[tuple[str, ...], list[str]]:
     """The keys of every table, by the table's path."""
-    keys = {path: list(section.model_fields)}
+    keys = {path: [field.alias or name for name, field in section.model_fields.items()]}
     for name, field in section.model_fields.items():
         for inner in _sections_in(field.annotation):
-            for table, names in known_keys(inner, (*path, name)).items():
+            for table, names in known_keys(inner, (*path, field.alias or name)).items():
                 keys[table] = keys.get(table, []) + names
     return keys
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from dahjax.errors import InputError
+from dahjax.runtime.writing import StorageError
 from dahjax.study.file.schema import known_keys
 
 
@@ -26,7 +27,7 @@ def key_in(sentence: str) -> str:
 def section(name: str) -> Iterator[None]:
     try:
         yield
-    except StudyError:
+    except (StudyError, StorageError):
         raise
     except InputError as error:
         # A function's keywords are its section's keys, and its messages begin with the one at fault.

@@ -171,7 +171,7 @@ def _unknown(table: tuple[str, ...], key: str, choices: list[str]) -> str:
     homes = [
         f"[{'.'.join(path)}]" if path else "the top of the file"
         for path, keys in known_keys().items()
-        if key in keys
+        if key in keys and path[:1] != ("treatments",)
     ]
     if homes:
         advice = f"It belongs in {' or '.join(homes)}."
@@ -183,7 +183,8 @@ def _sentence(fault: ErrorDetails) -> str:
     path = tuple(step for step in steps if isinstance(step, str))
     name = ".".join(path)
     if fault["type"] == "extra_forbidden":
-        return _unknown(path[:-1], path[-1], known_keys()[path[:-1]])
+        table = ("effect", *path[2:-1]) if path[0] == "treatments" else path[:-1]
+        return _unknown(path[:-1], path[-1], known_keys()[table])
     if fault["type"] == "missing":
         return (
             "[endpoint] is missing. Add it, with window in days."

@@ -1,4 +1,4 @@
-"""The control arm, from a fit, its own parameters, published summaries or the published model."""
+"""The control arm: from a fit, observed patients, a table, parameters, summaries or the published model."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import dahjax as dj
+from dahjax.controls.observed import Observed
 from dahjax.data.findings import INITIAL_STAY_ONLY
 from dahjax.distributions.families import family
 from dahjax.errors import InputError
@@ -30,18 +31,25 @@ _PUBLISHED = (
 
 @dataclass(frozen=True, eq=False)
 class ControlArm(Content):
-    """`fit` is the pilot's fit behind `model`. `cohort(n, seed=)` simulates patients with covariates."""
+    """`fit` or `observed` is what a pilot gave `model`. `cohort(n, seed=)` simulates their covariates."""
 
     model: Model
     source: str
     fit: Fit | None = None
     cohort: Callable[..., pd.DataFrame] | None = None
+    observed: Observed | None = None
 
 
 @section("control")
-def control_arm(control: schema.Control, endpoint: schema.Endpoint, fitted: Fitted | None) -> ControlArm:
+def control_arm(
+    control: schema.Control, endpoint: schema.Endpoint, pilot: Pilot | None, fitted: Fitted | None
+) -> ControlArm:
     if fitted is not None:
         arm = _from_fit(control, fitted)
+    elif pilot is not None:
+        arm = _observed(control, endpoint, pilot)
+    elif control.probabilities is not None:
+        arm = _tabulated(control.probabilities, control.p_death, endpoint)
     else:
         arm = (_published if control.published else _stated)(control, endpoint)
     about_it = {
@@ -51,11 +59,18 @@ def control_arm(control: schema.Control, endpoint: schema.Endpoint, fitted: Fitt
         "strata": list(map(str, arm.model.labels)) if isinstance(arm.model, dj.Strata) else None,
         "strata_by": control.strata if isinstance(control.strata, str) else None,
         "families": {name: part.family for name, part in control.given("extension", "care").items()},
-        "initial_stay_only": "extension.mu" in arm.model.parameters and "care.mu" not in arm.model.parameters,
+        "initial_stay_only": _stay_only(arm),
+        "deaths_keep_days": control.deaths_keep_days or np.any(np.atleast_1d(control.p_death or 0)[1:]),
         **described(arm.model),
     }
     stated = fitted.values["endpoint"] if fitted else endpoint.given()
     return replace(arm, values={"endpoint": stated, **arm.values, "control": about_it})
+
+
+def _stay_only(arm: ControlArm) -> bool:
+    if arm.observed is not None:
+        return "initial_stay" in arm.observed.patients and "care_days" not in arm.observed.patients
+    return "extension.mu" in arm.model.parameters and "care.mu" not in arm.model.parameters
 
 
 def pmf_of(model: Model) -> np.ndarray:
@@ -117,6 +132,23 @@ def _ignored(fit: Fit, control: schema.Control) -> Iterator[str]:
             f"control.strata is {control.strata}, but the model has no term for it, so the strata differ "
             "only through other covariates. Add it to a formula."
         )
+
+
+def _observed(control: schema.Control, endpoint: schema.Endpoint, pilot: Pilot) -> ControlArm:
+    own = Observed(pilot.patients, **endpoint.given("window", "min_stay") | control.given("deaths_keep_days"))
+    model = own.strata(control.strata) if isinstance(control.strata, str) else own
+    return ControlArm(model, "observed", observed=own, remarks=own.warnings)
+
+
+def _tabulated(
+    chances: list[float], p_death: float | list[float] | None, endpoint: schema.Endpoint
+) -> ControlArm:
+    if len(chances) != endpoint.window + 1:
+        raise InputError(
+            f"probabilities has {len(chances):,} values. Give {endpoint.window + 1:,}: one for each of 0 to "
+            f"{endpoint.window:,} days."
+        )
+    return ControlArm(dj.Tabulated(chances, p_death=p_death), "table")
 
 
 def _published(control: schema.Control, endpoint: schema.Endpoint) -> ControlArm:

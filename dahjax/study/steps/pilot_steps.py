@@ -32,19 +32,24 @@ class Fitted(Content):
 
 @section("data")
 def read_data(
-    data: schema.Data, files: Sequence[Path], endpoint: schema.Endpoint, short_stays: bool
+    data: schema.Data, files: Sequence[Path], endpoint: schema.Endpoint, short_stays: bool, keep_days: bool
 ) -> Pilot:
     options, window, figures = data.options, endpoint.window, dict[str, Drawing]()
-    if options.get("death_rule") == "subtract":
+    if options.get("death_rule") == "subtract" and not keep_days:
         raise InputError(
-            'death_rule = "subtract" is for `dahjax derive` only: every model scores a death as 0.'
+            'death_rule = "subtract" is for `dahjax derive`, or for [control] with observed and '
+            "deaths_keep_days both true: every model scores a death as 0."
         )
     if data.file is None:
         pilot = dj.derive(*files, window=window, **options)
         figures["locations"] = lambda: dj.plot_locations(*files, window=window, **options)
     else:
         pilot = dj.read_pilot(*files, **options)
-    checked = checked_pilot(pilot, window=window, min_stay=endpoint.min_stay, allow_short_stays=short_stays)
+    days = endpoint.given("window", "min_stay")
+    if keep_days:
+        checked = dj.Observed(pilot, **days, deaths_keep_days=True).patients
+    else:
+        checked = checked_pilot(pilot, **days, allow_short_stays=short_stays)
     described = {
         "files": [path.name for path in files],
         **attributes(data, "description", "simulated"),
@@ -54,7 +59,7 @@ def read_data(
         "median": checked["dah"].median(),
         "mean": checked["dah"].mean(),
     }
-    if "initial_stay" in checked:
+    if "initial_stay" in checked and not keep_days:
         figures["components"] = lambda: dj.plot_components(checked, window=window)
     values = {"endpoint": endpoint.given(), "data": described}
     return Pilot(pilot, values=values, figures=figures, remarks=checked.attrs["notes"])
@@ -148,7 +153,7 @@ def analyse_trial(
     analysis: schema.Analysis, trial: schema.Trial, endpoint: schema.Endpoint, pilot: Pilot
 ) -> Content:
     """The planned test of [trial] is the default."""
-    options = trial.given("test", "alternative", "death_worst", "margin") | analysis.given()
+    options = trial.given("test", "alternative", "death_worst", "margin", "adjust") | analysis.given()
     table = dj.analyse(pilot.patients, window=endpoint.window, **options)
     remarks = [
         *table.attrs["notes"],

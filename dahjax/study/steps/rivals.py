@@ -6,13 +6,15 @@ import pandas as pd
 
 import dahjax as dj
 from dahjax.checks.comparison import Comparison, Key, model_label
+from dahjax.effects.changes import PARTS
 from dahjax.effects.effect import Effect
-from dahjax.errors import FitError, OutOfReach
+from dahjax.errors import FitError, InputError, OutOfReach
 from dahjax.fitting.fit import in_threads
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.parts.part_choice import DIVIDE_AND_CONQUER
 from dahjax.report.content import Content, Drawing, about, attributes
 from dahjax.report.phrases import Values
+from dahjax.runtime.writing import StorageError
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
 from dahjax.study.steps.control_arm import fitted_arm
@@ -59,16 +61,15 @@ def compare_sizes(chosen: schema.Control, simulator: Simulator, compared: Compar
     measure = own.measure if own else "mean_difference"
     target = own.target if own else float(simulator.arms.values["effect"]["mean_difference"])
 
-    def calibrated(key: Key) -> Effect | OutOfReach | FitError:
+    def calibrated(key: Key) -> Effect | InputError | FitError:
         try:
             _require_testable(key[0], trial)
             fit = comparison.fits[key]
             control = fitted_arm(fit if chosen.covariates else without_covariates(fit, pilot), chosen)
-            parameter = (
-                own.parameter if own and own.parameter in control.parameters else comparison.locations[key]
-            )
-            return dj.calibrate(control, parameter, **{measure: target})
-        except (OutOfReach, FitError) as error:
+            shared = own and own.parameter in (*PARTS, *control.parameters)
+            parameter = own.parameter if own and shared else comparison.locations[key]
+            return dj.calibrate(control, parameter, given=own and own.given, **{measure: target})
+        except (InputError, FitError) as error:
             return error
 
     # One pass over the models comes first, so that each thread starts on a different program to compile.
@@ -98,10 +99,13 @@ def _sized(simulator: Simulator, effect: Effect, step: str) -> tuple[Values, pd.
     """One model's row of the table, and its power curve."""
     trial, pair = simulator.trial, (effect.control, effect.treated)
     row = attributes(effect, "parameter", "coefficient")
-    curve = dj.power(*pair, n=trial.n, **simulator.keywords(f"{step}_power")) if trial.n else None
+    curve = None
     try:
+        curve = dj.power(*pair, n=trial.n, **simulator.keywords(f"{step}_power")) if trial.n else None
         size = dj.sample_size(*pair, **simulator.keywords(step) | trial.given("power", "max_n"))
-    except OutOfReach as error:
+    except StorageError:
+        raise
+    except InputError as error:  # out of reach, or without the covariates that the analysis adjusts for
         return row | {"reason": str(error)}, curve
     curve = size.curve if curve is None else curve
     row |= {"reason": "", "warnings": [*size.warnings, *curve.attrs["warnings"]]}

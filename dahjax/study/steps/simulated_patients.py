@@ -12,22 +12,26 @@ from dahjax.report.content import Content
 from dahjax.study.file.study_file import StudyFile
 from dahjax.study.sequence import Memory, pilot_and_fit
 from dahjax.study.steps.control_arm import control_arm
-from dahjax.study.steps.treated_arm import trial_arms
+from dahjax.study.steps.treated_arm import stated_effects, trial_arms
 from dahjax.trials.design.design import Design
 
 
 def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bool) -> pd.DataFrame:
-    """Two arms with the study's effect. For a `cohort`, or with no [effect], one group with covariates."""
+    """The study's arms. For a `cohort`, or with no [effect], one group with covariates."""
     study = source.study
     n, seed = whole_number("--n", n, 2, MAX_ROWS), checked_seed(study.trial.seed if seed is None else seed)
     pilot, fitted = pilot_and_fit(source, Memory())
-    control = control_arm(study.control, study.endpoint, fitted)
+    control = control_arm(study.control, study.endpoint, pilot, fitted)
     content = sum(filter(None, (pilot, fitted, control)), Content())
-    random, design = np.random.default_rng(seed), Design.checked(**study.trial.keywords())
-    if study.effect is not None and not cohort:
-        arms = trial_arms(study.effect, control)
-        controls = int(np.clip(design.arm_sizes(n)[0], 1, n - 1))
-        groups = {"control": (arms.control, controls), "treated": (arms.treated, n - controls)}
+    stated = stated_effects(study) if study.effect or study.treatments else None
+    random, design = (
+        np.random.default_rng(seed),
+        Design.checked(stated and list(stated), **study.trial.keywords()),
+    )
+    if stated and not cohort:
+        models = {"control": control.model, **trial_arms(stated, control, study.trial).treatments}
+        sizes = design.arm_sizes(n) if stated.keys() != {"treated"} else _two_sizes(design, n)
+        groups = dict(zip(models, zip(models.values(), sizes.tolist(), strict=True), strict=True))
         tables = [_patients(model, size, random).assign(arm=arm) for arm, (model, size) in groups.items()]
         patients = pd.concat(tables, ignore_index=True)
         patients.insert(0, "arm", patients.pop("arm"))
@@ -41,6 +45,11 @@ def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bo
     notes = [f"These patients are simulated without {allowing}."] if allowing else []
     patients.attrs = {"notes": [*content.notes, *content.warnings, *notes]}
     return patients
+
+
+def _two_sizes(design: Design, n: int) -> np.ndarray:
+    controls = np.clip(design.arm_sizes(n)[0], 1, n - 1)
+    return np.array([controls, n - controls])
 
 
 def _patients(arm: Model, n: int, random: np.random.Generator) -> pd.DataFrame:

@@ -1,17 +1,17 @@
 """The steps that simulate trials: the size, interim looks, other tests, the grid and the bootstrap."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import dahjax as dj
 from dahjax.errors import InputError, OutOfReach
-from dahjax.fitting.fitted_model import Fit
 from dahjax.models.base import Model
 from dahjax.report.content import Content, about, attributes
 from dahjax.report.phrases import Values
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
+from dahjax.study.steps.control_arm import ControlArm
 from dahjax.study.steps.treated_arm import Arms, location_of
 from dahjax.trials.design.design import Design
 from dahjax.trials.sample_size import SampleSize
@@ -21,8 +21,8 @@ _RATES = ("power", "power_se", "type1_error", "type1_error_se")
 
 
 @section("trial")
-def checked_design(trial: schema.Trial) -> Content:
-    design = Design.checked(**trial.keywords(resized=True))
+def checked_design(trial: schema.Trial, treatments: Sequence[str]) -> Content:
+    design = Design.checked(treatments, **trial.keywords(resized=True))
     words = design.phrases | {"resized": bool(design.interim and design.interim._blinded)}
     return Content(values={"trial": {name: value for name, value in trial if name != "n"}, "design": words})
 
@@ -40,7 +40,7 @@ class Simulator:
         return design | self.trial.given("trials", "seed") | {"checkpoint": self.checkpoint(step)}
 
     @property
-    def pair(self) -> tuple[Model, Model]:
+    def pair(self) -> tuple[Model, Model | Mapping[str, Model]]:
         return self.arms.control, self.arms.treated
 
 
@@ -63,7 +63,7 @@ class Sized(Content):
 def find_size(simulator: Simulator) -> Sized:
     """The smallest size and the power curve. With sizes of its own, a study may fall short of its target."""
     trial, size, values = simulator.trial, None, {}
-    design = Design.checked(**trial.keywords())
+    design = Design.checked(list(simulator.arms.effects), **trial.keywords())
     try:
         size = dj.sample_size(*simulator.pair, **simulator.keywords("size") | trial.given("power", "max_n"))
         values["sample_size"] = attributes(size, "n", "n_control", "n_treated", "lower", "upper", *_RATES)
@@ -81,11 +81,11 @@ def find_size(simulator: Simulator) -> Sized:
     if trial.planned_n is not None:
         planned = dj.power(*simulator.pair, n=[trial.planned_n], **simulator.keywords("planned"))
         remarks += planned.attrs["warnings"]
-        controls, treated = design.arm_sizes(trial.planned_n)
+        controls, *treated = design.arm_sizes(trial.planned_n)
         sizes = {
             "n": trial.planned_n,
             "n_control": controls,
-            "n_treated": treated,
+            "n_treated": sum(treated),
             "split": design.split(trial.planned_n),
         }
         values["planned"] = sizes | {name: planned[name].iloc[0] for name in _RATES}
@@ -141,7 +141,7 @@ def bootstrap_size(
     chosen: schema.Uncertainty,
     asked: bool,
     control: schema.Control,
-    fit: Fit,
+    arm: ControlArm,
     simulator: Simulator,
     sized: Sized,
 ) -> Content:
@@ -149,8 +149,8 @@ def bootstrap_size(
     trial, arms = simulator.trial, simulator.arms
     try:
         result = dj.size_uncertainty(
-            fit,
-            arms.calibrated or arms.coefficients or {location_of(arms.control): 0.0},
+            arm.fit or arm.observed,
+            arms.effects,
             size=sized.size,
             n=sized.n,
             replicates=chosen.replicates,
