@@ -91,8 +91,8 @@ def detectable_effect(
             else ("never has less than", "fewer patients")
         )
         raise OutOfReach(
-            f"{name} {cause} {100 * target:g}% power with {n:,} patients: at its limit the power is {end:.1%}. "
-            f"Give {remedy}, or choose another part."
+            f"{name} {cause} {100 * target:g}% power with {n:,} patients: at its limit the power is "
+            f"{end:.1%}. Give {remedy}, or choose another part."
         )
     # The search may end just short of the target, so it steps up to the first strength that has it.
     strength = start + found

@@ -1,8 +1,10 @@
 """What each bootstrap pilot says of the effect: its strength under each rule, without simulating."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -14,11 +16,11 @@ from dahjax.effects.effect import Effect
 from dahjax.effects.lever import Lever, coefficients_for
 from dahjax.effects.search import band, median_of
 from dahjax.effects.solver import solve
-from dahjax.errors import OutOfReach
-from dahjax.fitting.fit import in_threads
+from dahjax.errors import InputError, OutOfReach
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
 from dahjax.runtime.progress import progress_bar
+from dahjax.runtime.threads import in_threads
 from dahjax.trials.design.categories import checked_categories
 from dahjax.trials.design.design import Design
 from dahjax.trials.scenarios import drift_of
@@ -26,11 +28,14 @@ from dahjax.trials.scenarios import drift_of
 _REPLICATES_A_TASK = 25
 # Either leaves a coefficient within about 0.02%, far inside the Monte Carlo error of a size.
 _HALVINGS, _TOLERANCE = 10, 2e-4
+# The control arm of each of some bootstrap pilots by its number, and which of them have one.
+Batch = tuple[Callable[[int], Model], np.ndarray]
 
 
 class Replicate(NamedTuple):
     """`fixed` and `recalibrated` are drifts: E[z] / √patients. What could not be computed is NaN."""
 
+    converged: bool = True
     control_median: float = np.nan
     coefficient: float = np.nan
     fixed: float = np.nan
@@ -52,9 +57,7 @@ class Rules:
         )
 
     def _drift(self, responses: Responses, coefficients: Sequence[Mapping[str, float]]) -> float:
-        return drift_of(
-            self.design, responses.control, arms_of([responses.treated(each) for each in coefficients])
-        )
+        return drift_of(self.design, responses.control, [responses.treated(each) for each in coefficients])
 
     def applied_to(self, control: Model, *, recalibrating: bool = True) -> Replicate:
         responses = Responses(control)
@@ -69,10 +72,6 @@ class Rules:
         return found._replace(
             coefficient=again[0][self.effects[0].parameter], recalibrated=self._drift(responses, again)
         )
-
-
-def arms_of(treated: Sequence[Model]) -> Model | list[Model]:
-    return treated[0] if len(treated) == 1 else list(treated)
 
 
 def is_same_arm(first: Model, second: Model) -> bool:
@@ -111,23 +110,29 @@ def _solved_again(effect: Effect, responses: Responses) -> dict[str, float]:
 
 
 def replicate_table(
-    rules: Rules, control_of: Callable[[int], Model], converged: np.ndarray, progress: bool | None
+    rules: Rules, batches: Iterable[Batch], replicates: int, progress: bool | None
 ) -> pd.DataFrame:
     """A row for each bootstrap pilot's control arm.
 
-    They go one at a time through the programs that the pilot's own effect and size compiled. Under `vmap` they
-    run no faster on a CPU, and compiling that takes longer than a thousand of them.
+    They go one at a time through the programs that the pilot's own effect and size compiled. Under `vmap`
+    they run no faster on a CPU, and compiling that takes longer than a thousand of them.
     """
-    everyone = range(len(converged))
-    with progress_bar(len(everyone), "Bootstrap pilots", progress) as bar:
+    rows: list[Replicate] = []
+    with progress_bar(replicates, "Bootstrap pilots", progress) as bar:
 
-        def task(first: int) -> list[Replicate]:
-            indices = everyone[first : first + _REPLICATES_A_TASK]
-            rows = [
-                rules.applied_to(control_of(index)) if converged[index] else Replicate() for index in indices
-            ]
-            bar.update(len(rows))
-            return rows
+        def one(control_of: Callable[[int], Model], index: int) -> Replicate:
+            try:
+                return rules.applied_to(control_of(index))
+            except InputError:  # Such as a resample with no patient at some level. It is counted as failed.
+                return Replicate(converged=False)
 
-        tasks = in_threads(task, everyone[::_REPLICATES_A_TASK])
-    return pd.DataFrame([row for rows in tasks for row in rows])
+        def task(control_of: Callable[[int], Model], converged: np.ndarray, first: int) -> list[Replicate]:
+            indices = range(len(converged))[first : first + _REPLICATES_A_TASK]
+            found = [one(control_of, i) if converged[i] else Replicate(converged=False) for i in indices]
+            bar.update(len(found))
+            return found
+
+        for batch in batches:
+            firsts = range(0, len(batch[1]), _REPLICATES_A_TASK)
+            rows += chain.from_iterable(in_threads(partial(task, *batch), firsts))
+    return pd.DataFrame(rows)

@@ -1,6 +1,7 @@
 """How sure a sample size is, given that the pilot is only a sample."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -9,17 +10,17 @@ import pandas as pd
 
 from dahjax.controls.observed import Observed
 from dahjax.effects.changes import Responses, with_strata
-from dahjax.effects.effect import Effect, effect_of_coefficients
+from dahjax.effects.effect import Effect
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_model import Fit
-from dahjax.fitting.inference.bootstrap import refit_bootstrap
+from dahjax.fitting.inference.bootstrap import bootstrap_batches
 from dahjax.limits import MAX_PATIENTS, MAX_REPLICATES, checked_seed, number_between, whole_number
 from dahjax.models.base import Model
 from dahjax.models.strata import strata_of
 from dahjax.trials.design.design import Design, DesignOptions
 from dahjax.trials.sample_size import SampleSize, sample_size
-from dahjax.trials.scenarios import treatments_of
-from dahjax.uncertainty.replicates import Rules, arms_of, is_same_arm, replicate_table
+from dahjax.uncertainty.plan import checked_fixed, checked_size, named_effects, treated_of
+from dahjax.uncertainty.replicates import Batch, Rules, is_same_arm, replicate_table
 from dahjax.uncertainty.size_interval import (
     SizeUncertainty,
     count_warnings,
@@ -50,9 +51,9 @@ def size_uncertainty(
     """The interval of the required size over bootstrap refits of the pilot, and the assurance of `n`.
 
     The control arm is `fit.model(**fixed)`, or `fit.strata(strata, **fixed)`, or `Observed` patients given in
-    the fit's place. `effect` is an `Effect` on it, or coefficients as for `shift`, or a list with one for each
-    treated arm. The "fixed" rule keeps the coefficients in every refit, and the "recalibrated" rule solves
-    again for the effect's target and stated rates. Other `options` are those of `sample_size`.
+    the fit's place. `effect` is an `Effect` on it, or coefficients as for `shift`, or a list with one for
+    each treated arm. The "fixed" rule keeps the coefficients in every refit, and the "recalibrated" rule
+    solves again for the effect's target and stated rates. Other `options` are those of `sample_size`.
 
     The fit's own size for `power` (0.9) is simulated with `trials` trials, unless `size` holds it already,
     for the same arms and options. A refit's size is that one, scaled by the inverse square of the test's
@@ -63,10 +64,17 @@ def size_uncertainty(
     >>> size_uncertainty(fitted, effect, replicates=200).table["rule"].tolist()
     ['fixed', 'recalibrated']
     """
+    fixed = checked_fixed(fixed)
     control = _control(fit, fixed, strata)
-    effects = _effects(effect, control)
-    treated = arms_of([Responses(control).treated(each._coefficients) for each in effects])
-    design = Design.checked(list(treatments_of(treated)), **options)
+    named = named_effects(effect, control)
+    names, effects = list(named), list(named.values())
+    if not all(is_same_arm(control, each.control) for each in effects):
+        raise InputError(
+            "The effect was calibrated on another control arm than this fit's. Give the same fit, with "
+            "fixed= for the covariates that were set and strata= for the strata."
+        )
+    treated = treated_of(names, [Responses(control).treated(each._coefficients) for each in effects])
+    design = Design.checked(names, **options)
     if design.interim and design.interim._blinded:
         raise InputError(
             "A trial with re-estimation sets its own size. Leave out interim to assess the plan."
@@ -76,21 +84,17 @@ def size_uncertainty(
     n = None if n is None else whole_number("n", n, 2, MAX_PATIENTS)
     rules = Rules(design, effects)
     warnings: list[str] = []
-    if size is None:
+    if (size := checked_size(size, power)) is None:
         run: dict[str, Any] = {"trials": trials, "seed": seed, "progress": progress, **options}
         size = sample_size(control, treated, power=0.9 if power is None else power, **run)
         warnings += size.warnings
-    elif not isinstance(size, SampleSize):
-        raise InputError(f"size is {size!r}. Give the result of sample_size, or a number of patients as n.")
-    elif power not in (None, size.target):
-        raise InputError(f"power is {power!r}, but size is for {size.target:g}. Leave one of them out.")
     own = rules.applied_to(control, recalibrating=False)
     if not 0 < abs(own.fixed) < np.inf:
         raise InputError(f"In a large trial the test {design.test.name!r} gives this effect no usable z.")
 
-    control_of, converged = _resamples(fit, control, replicates, seed, fixed, strata)
-    found = replicate_table(rules, control_of, converged, progress)
-    sizes = pd.DataFrame({"converged": converged}).join(found[["control_median", "coefficient"]])
+    batches = _resamples(fit, control, replicates, seed, fixed, strata)
+    found = replicate_table(rules, batches, replicates, progress)
+    sizes = found[["converged", "control_median", "coefficient"]].copy()
     n, rows = n or size.n, []
     for rule in ["fixed", "recalibrated"] if rules.recalibrates else ["fixed"]:
         strength = found[rule].to_numpy() / own.fixed
@@ -106,15 +110,13 @@ def size_uncertainty(
     return SizeUncertainty(size.n, n, size.target, level, replicates, seed, table, sizes, tuple(warnings))
 
 
-def _control(fit: object, fixed: Mapping[str, object] | None, by: str | None) -> Model:
+def _control(fit: object, fixed: Mapping[str, object], by: str | None) -> Model:
     if not isinstance(fit, Fit | Observed):
         raise InputError(
-            f"fit is a {type(fit).__name__}. Give the result of fit, or Observed, whose patients are resampled."
+            f"fit is a {type(fit).__name__}. Give the result of fit, or Observed patients, to be resampled."
         )
-    if not isinstance(fixed, Mapping | None):
-        raise InputError(f"fixed is {fixed!r}. Give values by covariate, as in {{'treatment': 0}}.")
     if isinstance(fit, Fit):
-        return fit.model(**(fixed or {})) if by is None else fit.strata(by, **(fixed or {}))
+        return fit.model(**fixed) if by is None else fit.strata(by, **fixed)
     if fixed:
         raise InputError(
             "Observed patients keep their own covariates. Leave out fixed, and choose the pilot's rows."
@@ -123,55 +125,32 @@ def _control(fit: object, fixed: Mapping[str, object] | None, by: str | None) ->
     return fit if by is None else fit.strata(by)
 
 
-def _effects(given: object, control: Model) -> list[Effect]:
-    """One for each treated arm."""
-    by_name = isinstance(given, Mapping) and all(
-        isinstance(each, Effect | Mapping) for each in given.values()
-    )
-    listed = list(given.values()) if by_name else given if isinstance(given, list | tuple) else [given]  # type: ignore[attr-defined]
-    effects = [
-        effect_of_coefficients(control, each) if isinstance(each, Mapping) and each else each
-        for each in listed
-    ]
-    if not effects or not all(isinstance(effect, Effect) for effect in effects):
-        raise InputError(
-            "effect must be a result of calibrate or state_effect, or coefficients such as "
-            "{'extension.mu': -0.5}, or a list of these with one for each treated arm."
-        )
-    if not all(is_same_arm(control, effect.control) for effect in effects):
-        raise InputError(
-            "The effect was calibrated on another control arm than this fit's. Give the same fit, with "
-            "fixed= for the covariates that were set and strata= for the strata."
-        )
-    return effects
-
-
 def _resamples(
     fit: Fit | Observed,
     control: Model,
     replicates: int,
     seed: int,
-    fixed: Mapping[str, object] | None,
+    fixed: Mapping[str, object],
     by: str | None,
-) -> tuple[Callable[[int], Model], np.ndarray]:
-    """The control arm of each bootstrap pilot by its number, and which of them have one."""
+) -> Iterator[Batch]:
     if isinstance(fit, Observed):
 
         def drawn(index: int) -> Model:
             arm = fit._resampled(np.random.default_rng([seed, index]))
             return arm if by is None else arm.strata(by)
 
-        return drawn, np.ones(replicates, bool)
-    models, converged = refit_bootstrap(fit, replicates=replicates, seed=seed, fixed=fixed, by=by)
+        yield drawn, np.ones(replicates, bool)
+        return
 
-    def refitted(index: int) -> Model:
+    def refitted(models: Model, index: int) -> Model:
         arms, shares = strata_of(jax.tree.map(lambda leaf: np.asarray(leaf[index], float), models))
         for arm, own in zip(arms, strata_of(control)[0], strict=True):
             # What is no part of the pytree, such as the patients' covariates, is the pilot's own.
             vars(arm).update(vars(own) | vars(arm))
         return with_strata(control, list(arms), shares)
 
-    return refitted, converged
+    for models, converged in bootstrap_batches(fit, replicates=replicates, seed=seed, fixed=fixed, by=by):
+        yield partial(refitted, models), converged
 
 
 def _scaled(size: int, strength: np.ndarray) -> np.ndarray:

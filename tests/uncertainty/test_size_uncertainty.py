@@ -114,7 +114,7 @@ def test_a_median_far_from_a_step_has_no_warning():
 
 def test_failed_refits_and_unreachable_targets_are_counted_apart(fit, models, monkeypatch):
     converged = np.arange(REPLICATES) >= 7
-    monkeypatch.setattr(uncertainty, "refit_bootstrap", lambda *_, **__: (models, converged))
+    monkeypatch.setattr(uncertainty, "bootstrap_batches", lambda *_, **__: [(models, converged)])
     # A survivor has at most 86 days, so this is out of reach where the mean is a little higher.
     days = 86 * (1 - float(fit.model().p_death)) - float(fit.model().mean()) - 1
     effect = dj.calibrate(fit.model(), "extension.mu", mean_difference=days)

@@ -1,6 +1,6 @@
 """Refits of resampled pilots, on the program that the fit itself compiled."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import jax
@@ -19,6 +19,7 @@ from dahjax.runtime.threads import in_threads
 
 _COUNTS_AT_ONCE = 2**21
 _REPLICATES_AT_ONCE = 250
+_VALUES_IN_A_BATCH = 2**22
 
 
 def refit_bootstrap(
@@ -34,6 +35,14 @@ def refit_bootstrap(
     Every leaf of the model has a leading axis of replicates, for `vmap`. With random effects, whole clusters
     are resampled.
     """
+    batches = bootstrap_batches(fit, replicates=replicates, seed=seed, fixed=fixed, by=by)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *batches)
+
+
+def bootstrap_batches(
+    fit: Fit, *, replicates: int, seed: int, fixed: Mapping[str, object] | None, by: str | None
+) -> Iterator[tuple[Model, np.ndarray]]:
+    """`refit_bootstrap` for one run of replicates after another, so that memory does not grow with them."""
     replicates = whole_number("replicates", replicates, 1, MAX_REPLICATES)
     seed, pilot, assembly, fixed = checked_seed(seed), fit._cohort.pilot, fit._usable(), fixed or {}
     clusters = None
@@ -45,11 +54,11 @@ def refit_bootstrap(
     template = fit.model(**fixed) if by is None else fit.strata(by, **fixed)
     columns = list(dict.fromkeys(assembly.covariates + ([] if by is None else [by])))
     distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed, fit._columns), columns)
-    if clusters:
-        require_room(replicates, template)
     plain = [part for part in fit.parts.values() if not part._n_variances]
     refitters = {part.name: _Refitter(fit, part) for part in plain}
     step = int(np.clip(_COUNTS_AT_ONCE // len(pilot), 1, _REPLICATES_AT_ONCE))
+    if clusters:
+        require_room(min(replicates, step), template)
 
     def refit(first: int) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray]:
         random = np.random.default_rng([seed, first])
@@ -61,26 +70,32 @@ def refit_bootstrap(
         refits |= {name: refitter.refit(times) for name, refitter in refitters.items()}
         return refits, _tally(times, pattern_of_patient, len(distinct))
 
-    chunks = in_threads(refit, range(0, replicates, step))
-    refits, counts = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
-    estimates = {name: refits[name][0] for name in refits}
-    members = [np.arange(len(distinct))] if by is None else list(strata_of(distinct, by, fixed).values())
-    leaves = []
-    for rows in members:
-        table, nodes = assembly.over_effects(distinct.iloc[rows])
-        leaves += jax.tree.leaves(assembly.model(table, assembly.etas(table, estimates)))
-        if assembly.recorded:
-            # A stratum that a resample misses has no share, but its weights must still add up to 1.
-            weights = counts[:, rows] + ~counts[:, rows].any(axis=1, keepdims=True)
-            leaves.append(np.kron(weights / weights.sum(axis=1, keepdims=True), nodes[None]))
-    if by is not None:
-        sizes = np.stack([counts[:, rows].sum(axis=1) for rows in members], axis=1)
-        leaves.append(sizes / sizes.sum(axis=1, keepdims=True))
-    single, structure = jax.tree.flatten(template)
-    stacked = [
-        np.broadcast_to(leaf, (replicates, *np.shape(one))) for leaf, one in zip(leaves, single, strict=True)
-    ]
-    return jax.tree.unflatten(structure, stacked), np.all([each for _, each in refits.values()], axis=0)
+    def batch(firsts: range) -> tuple[Model, np.ndarray]:
+        chunks = in_threads(refit, firsts)
+        refits, counts = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
+        estimates = {name: refits[name][0] for name in refits}
+        members = [np.arange(len(distinct))] if by is None else list(strata_of(distinct, by, fixed).values())
+        leaves = []
+        for rows in members:
+            table, nodes = assembly.over_effects(distinct.iloc[rows])
+            leaves += jax.tree.leaves(assembly.model(table, assembly.etas(table, estimates)))
+            if assembly.recorded:
+                # A stratum that a resample misses has no share, but its weights must still add up to 1.
+                weights = counts[:, rows] + ~counts[:, rows].any(axis=1, keepdims=True)
+                leaves.append(np.kron(weights / weights.sum(axis=1, keepdims=True), nodes[None]))
+        if by is not None:
+            sizes = np.stack([counts[:, rows].sum(axis=1) for rows in members], axis=1)
+            leaves.append(sizes / sizes.sum(axis=1, keepdims=True))
+        single, structure = jax.tree.flatten(template)
+        stacked = [
+            np.broadcast_to(leaf, (len(counts), *np.shape(one)))
+            for leaf, one in zip(leaves, single, strict=True)
+        ]
+        return jax.tree.unflatten(structure, stacked), np.all([each for _, each in refits.values()], axis=0)
+
+    values = step * (len(distinct) + sum(map(np.size, jax.tree.leaves(template))))
+    starts, together = range(0, replicates, step), max(_VALUES_IN_A_BATCH // values, 1)
+    return (batch(starts[first : first + together]) for first in range(0, len(starts), together))
 
 
 def _tally(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
