@@ -4,9 +4,11 @@ from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from pathlib import Path
 
 from dahjax.cli import commands
+from dahjax.cli.launch import launch
 from dahjax.version import __version__
 
 _FIRST_STEPS = """first steps:
+  dahjax app                                   open a page in the browser, where the size follows each change
   dahjax example                               write a study and a simulated pilot into dahjax-example/
   dahjax init pilot.csv                        write study.toml for your own pilot
   dahjax design study.toml --out results       find the sample size and write results/report.html"""
@@ -72,6 +74,10 @@ def command_parser() -> ArgumentParser:
         "--out", type=Path, default=Path("dahjax-example"), metavar="DIR", help="default: %(default)s"
     )
     example.add_argument("--list", action="store_true", help="name the examples and write nothing")
+
+    app = command("app", launch, "open a page in the browser, on this machine only")
+    app.add_argument("--port", type=int, default=0, help="default: any free port")
+    app.add_argument("--no-browser", action="store_true", help="only print the page's address")
     return parser
 
 
