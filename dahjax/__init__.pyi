@@ -68,6 +68,7 @@ from .trials.power import compare_tests as compare_tests
 from .trials.power import power as power
 from .trials.sample_size import SampleSize as SampleSize
 from .trials.sample_size import sample_size as sample_size
+from .trials.whole_trials import simulate_trials as simulate_trials
 from .uncertainty.detectable import detectable_effect as detectable_effect
 from .uncertainty.sensitivity import size_sensitivity as size_sensitivity
 from .uncertainty.size_uncertainty import size_uncertainty as size_uncertainty

@@ -13,6 +13,7 @@ from dahjax.analysis.deviates import p_value_from_z
 from dahjax.analysis.estimates import ESTIMATES, Row
 from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.joint_parts import parts_cell, parts_cells
+from dahjax.analysis.patient_tests import PatientTest, described
 from dahjax.analysis.registry import TESTS, ResolvedTest, UserTest, resolve_test
 from dahjax.data.cells.values import flags, numbers
 from dahjax.data.findings import listed, named_rows
@@ -72,13 +73,21 @@ def analyse(
     for resolved in tests:
         cells, shape = _cells(patients, resolved, window, strata)
         arms = [np.bincount(cells[mask], minlength=np.prod(shape)) for mask in (~is_treated, is_treated)]
-        adjusted = {} if terms is None else adjusted_row(resolved, terms, cells, shape[0], level)
+        found = {} if terms is None else adjusted_row(resolved, terms, cells, shape[0], level)
+        if isinstance(own := resolved.test.statistic, PatientTest):
+            found = _own_row(own, patients.assign(arm=is_treated.astype(np.int64)))
         with jax.enable_x64():
-            rows.append(_row(resolved, np.reshape(arms, (2, *shape)), level, adjusted))
+            rows.append(_row(resolved, np.reshape(arms, (2, *shape)), level, found))
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_NUMBERS, float))
     uses_death = death_worst or any(resolved.test.layout == "parts" for resolved in tests)
     table.attrs["notes"] = _notes(data, patients, window, uses_death)
     return table
+
+
+def _own_row(test: PatientTest, trial: pd.DataFrame) -> Row:
+    p_value, error = test.of_finished_trial(trial)
+    note = f"The test failed: it raised {described(error)}" if error else ""
+    return {"p_value": p_value if 0 <= p_value <= 1 else np.nan, "note": note}
 
 
 def _notes(data: pd.DataFrame, patients: pd.DataFrame, window: int, uses_death: bool) -> list[str]:

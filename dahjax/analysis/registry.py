@@ -15,6 +15,7 @@ from dahjax.analysis.histogram import Histogram, Settings
 from dahjax.analysis.joint_parts import parts_z
 from dahjax.analysis.mann_whitney import mann_whitney_z, van_elteren_z
 from dahjax.analysis.median import median_z
+from dahjax.analysis.patient_tests import PatientTest, takes_patients
 from dahjax.analysis.proportional_odds import odds_contrast, proportional_odds_z
 from dahjax.analysis.unequal_variances import (
     Contrast,
@@ -30,7 +31,8 @@ from dahjax.limits import MAX_WINDOW, number_between
 from dahjax.runtime.compiling import cached_jit
 
 ALTERNATIVES = ("two-sided", "greater", "less")
-UserTest = Callable[[jax.Array, jax.Array], object]
+# Of two histograms, or of one trial's patients.
+UserTest = Callable[..., object]
 
 
 class Test(NamedTuple):
@@ -183,13 +185,18 @@ def resolve_test(
     margin: float | None = None,
     death_worst: bool = False,
 ) -> ResolvedTest:
-    """Check a test's name, or a function `(control_counts, treated_counts) -> p_value`, and its options."""
+    """Check a test's name, or a function of two histograms or of one trial's patients, and its options."""
     alternative = checked_alternative(alternative)
     if not isinstance(death_worst, bool | np.bool_):
         raise InputError(f"death_worst is {death_worst!r}. Give True or False.")
     if callable(test):
         name = getattr(test, "__name__", type(test).__name__)
-        chosen = Test(_UserStatistic(test), directional=alternative != "two-sided")
+        if takes_patients(test) and death_worst:
+            raise InputError(
+                f"death_worst does not go with {name}, which ranks its patients itself. Leave it out."
+            )
+        statistic = PatientTest(test) if takes_patients(test) else _UserStatistic(test)
+        chosen = Test(statistic, directional=alternative != "two-sided")
     elif isinstance(test, str) and test in TESTS:
         name, chosen = test, TESTS[test]
     else:

@@ -42,7 +42,8 @@ def power(
     Options of the design:
         alpha: The significance level, 0.05.
         test: "mann_whitney", "welch", "brunner_munzel", "proportional_odds", "median", "van_elteren",
-            "parts", or a JAX function `(control_counts, treated_counts) -> p_value`.
+            "parts", a JAX function `(control_counts, treated_counts) -> p_value`, or a function
+            `(trial) -> p_value` of one trial's patients, as JAX arrays or a DataFrame.
         alternative: "two-sided", "greater" (treated patients have more days) or "less".
         margin: For non-inferiority, on the test's own scale. The type I error is then taken at the margin.
         death_worst: Rank a death below a survivor's 0 days.

@@ -144,9 +144,11 @@ class Simulation:
         jobs: Sequence[object],
         totals: np.ndarray,
         shape: tuple[int, ...],
+        *,
+        compiled: bool = True,
     ) -> np.ndarray:
         name = fingerprint(self.scenarios.fingerprint(self.design), totals)
-        return tallies_of(Work(name, block, program, jobs, shape), self.run, self.checkpoint)
+        return tallies_of(Work(name, block, program, jobs, shape, compiled), self.run, self.checkpoint)
 
     def schedule(self, sizes: np.ndarray) -> Schedule:
         look_sizes = self.design.look_sizes(sizes)
@@ -176,12 +178,17 @@ class Simulation:
         block: Callable[..., Array] = looks_block,
         job: JobMaker = lambda looks, control, members: looks,
         program: Callable[[Program], Program] = lambda program: program,
+        *,
+        compiled: bool = True,
     ) -> Outcomes:
         """Trials analysed at set sizes. An option may put its own `block`, `job` and `program` in place."""
         look_sizes = self.design.look_sizes(sizes)
         bounds = self.bounds(look_sizes, alphas)
         return Outcomes.of_rules(
-            look_sizes, self.tallied(sizes, bounds, block, job, program), len(alphas), bounds
+            look_sizes,
+            self.tallied(sizes, bounds, block, job, program, compiled=compiled),
+            len(alphas),
+            bounds,
         )
 
     def tallied(
@@ -194,6 +201,7 @@ class Simulation:
         *,
         rules: int | None = None,
         rows: tuple[int, ...] = (),
+        compiled: bool = True,
     ) -> np.ndarray:
         """By (control arm, treated arm, rule, size, any `rows` of the block's own, look, ending)."""
         schedule, scenarios, treatments = self.schedule(sizes), self.scenarios, len(self.design.ratios)
@@ -213,8 +221,8 @@ class Simulation:
         stages = (*rows, schedule.look_sizes.shape[1], 3)
         shape = (rules or bounds.efficacy.shape[1], len(by_size), members.shape[1], *stages)
         numbers = treatments * members.shape[1] * scenarios.treated[0, 0].size + math.prod(shape) // 3
-        compiled = program(self.program(numbers, schedule.enrolled, schedule.look_sizes))
-        tallies = self.tallies(block, compiled, jobs, schedule.look_sizes, shape)
+        fixed = program(self.program(numbers, schedule.enrolled, schedule.look_sizes))
+        tallies = self.tallies(block, fixed, jobs, schedule.look_sizes, shape, compiled=compiled)
         return np.moveaxis(tallies, 3, 1).reshape(len(controls), -1, *shape[:2], *stages)[
             :, :count, :, : len(sizes)
         ]

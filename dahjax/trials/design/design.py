@@ -23,12 +23,13 @@ from dahjax.trials.design.categories import joint_to_parts
 from dahjax.trials.design.dropout import DropoutOption, Losses
 from dahjax.trials.design.interim.looks import Interim
 from dahjax.trials.design.option import Chances, Option
+from dahjax.trials.design.own_analysis import OwnAnalysis
 from dahjax.trials.design.phrasing import phrases_of, split_of
 from dahjax.trials.design.switching import Switching
 from dahjax.trials.design.treatments import Treatments
 
 # In the order in which they act.
-OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim, Treatments, Accrual, Adjustment)
+OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim, Treatments, Accrual, Adjustment, OwnAnalysis)
 
 
 class OptionsBesidesAlpha(TypedDict, total=False):

@@ -1,0 +1,136 @@
+"""Drawing whole trials: each patient's arm, covariates, death, stay, care and days at home."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from dahjax.controls.observed import Observed
+from dahjax.controls.tabulated import Tabulated, as_arm
+from dahjax.effects.kinds import has_parts, knows_deaths, source_of
+from dahjax.errors import InputError
+from dahjax.models.base import Model, Patients
+from dahjax.models.mixture import Mixture
+from dahjax.models.strata import require_one_arm, strata_of
+from dahjax.trials.adjusted.baseline import Baseline, baselines_of, shared_columns, stacked
+from dahjax.trials.adjusted.samplers import UNIFORMS, Sampler, inverted, sampler_of
+from dahjax.trials.engine.growth import Numbers
+
+_OWN_COLUMNS = ("arm", "lost")
+
+
+class Source(NamedTuple):
+    """One arm's stratum. Each pattern's patients lie together in `rows`, from its place in `starts`."""
+
+    sampler: Sampler
+    weights: Numbers  # (kind)
+    rows: Numbers  # in the table of covariates
+    starts: Numbers
+
+    def drawn(self, key: Array, uniforms: Array) -> dict[str, Array]:
+        kinds = inverted(uniforms[0], jnp.cumsum(self.weights)[None], jnp.zeros(uniforms.shape[1], jnp.int32))
+        starts, pattern = jnp.asarray(self.starts), kinds // (len(self.weights) // (len(self.starts) - 1))
+        count = starts[pattern + 1] - starts[pattern]
+        place = starts[pattern] + jnp.minimum((uniforms[1] * count).astype(jnp.int32), count - 1)
+        columns = {
+            "row": jnp.asarray(self.rows)[place],
+            **self.sampler.sample(key, uniforms[2:], kinds)._asdict(),
+        }
+        return {name: column.astype(jnp.int32) for name, column in columns.items()}
+
+
+def as_model(name: str, arm: object) -> Model:
+    arm = as_arm(arm)
+    if not isinstance(arm, Model):
+        if not callable(pmf := getattr(arm, "pmf", None)):
+            hint = "Give its .treated." if hasattr(arm, "treated") else "Give a model, such as fit.model()."
+            raise InputError(f"{name} is a {type(arm).__name__}, which is no arm. {hint}")
+        arm = Tabulated(pmf())
+    require_one_arm(name, arm)
+    return arm
+
+
+class Cohort(NamedTuple):
+    """A control arm and its treated arms, with one table of all their patients' covariates."""
+
+    arms: Sequence[Model]
+    baselines: list[list[tuple[Baseline, int]]]  # by (arm, stratum), each with its first row in the table
+    covariates: pd.DataFrame
+    outcomes: tuple[str, ...]  # those that every arm knows: no column may mean two things
+
+    @classmethod
+    def of(cls, arms: Sequence[Model]) -> "Cohort":
+        by_arm = [baselines_of(arm, arms[0]) for arm in arms]
+        distinct = list({id(each.patients): each for baselines in by_arm for each in baselines}.values())
+        covariates, rows = stacked(
+            distinct, [name for name in shared_columns(distinct) if name not in _OWN_COLUMNS]
+        )
+        first_row = {id(each.patients): own.start for each, own in zip(distinct, rows, strict=True)}
+        placed = [[(each, first_row[id(each.patients)]) for each in baselines] for baselines in by_arm]
+        deaths = all(knows_deaths(model) for arm in arms for model in strata_of(arm)[0])
+        outcomes = ("died",) * deaths + ("initial_stay", "care_days") * all(map(has_parts, arms)) + ("dah",)
+        return cls(arms, placed, covariates.reset_index(drop=True), outcomes)
+
+    def sources(self, arm: int) -> list[Source]:
+        """By stratum."""
+        sources = []
+        for model, (baseline, first_row) in zip(
+            strata_of(self.arms[arm])[0], self.baselines[arm], strict=True
+        ):
+            weights = (
+                source.weights if isinstance(source := source_of(model), Mixture | Observed) else np.ones(1)
+            )
+            rows = first_row + np.argsort(baseline.pattern, kind="stable")
+            starts = np.append(0, np.cumsum(np.bincount(baseline.pattern)))
+            sampler = sampler_of(model, parts="initial_stay" in self.outcomes)
+            sources.append(Source(sampler, weights, rows.astype(np.int32), starts.astype(np.int32)))
+        return sources
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    """Patients in an order in which, at any size, the arms and strata have their shares."""
+
+    patients: int
+    allocation: float
+    shares: tuple[float, ...]  # of the strata
+    switching: tuple[float, float]
+
+    @property
+    def arms(self) -> np.ndarray:
+        controls = np.floor(np.arange(self.patients + 1) / (1 + self.allocation) + 0.5 - 1e-9)
+        return 1 - np.diff(controls).astype(np.int32)
+
+    @property
+    def strata(self) -> np.ndarray:
+        """By Webster's rule within each arm."""
+        shares, arms = np.array(self.shares), self.arms
+        places = [(np.arange(int(share * (self.patients + len(shares))) + 1) + 0.5) for share in shares]
+        with np.errstate(divide="ignore"):
+            due = np.concatenate([place / share for place, share in zip(places, shares, strict=True)])
+        order = np.repeat(np.arange(len(shares)), list(map(len, places)))[np.argsort(due, kind="stable")]
+        return order[np.where(arms == 1, np.cumsum(arms), np.cumsum(1 - arms)) - 1]
+
+    def trial(self, key: Array, control: Sequence[Source], treated: Sequence[Source]) -> dict[str, Array]:
+        """One trial's outcomes, `row` of covariates and `luck` in follow-up, which is uniform.
+
+        Those who switch are drawn from the other arm, whose patients have the same covariates.
+        """
+        arms, strata = self.arms, self.strata
+        uniforms = jax.random.uniform(key, (self.patients, UNIFORMS + 4), jnp.float32).T
+        given = arms ^ (uniforms[0] < np.array(self.switching)[arms])
+        columns = dict.fromkeys(["row", *Patients._fields], jnp.zeros(self.patients, jnp.int32))
+        for arm, sources in enumerate((control, treated)):
+            for stratum, source in enumerate(sources):
+                places = np.flatnonzero((strata == stratum) & ((arms == arm) | bool(self.switching[1 - arm])))
+                for name, drawn in source.drawn(
+                    jax.random.fold_in(key, 2 * stratum + arm), uniforms[2:, places]
+                ).items():
+                    mixed = jnp.where(given[places] == arm, drawn, columns[name][places])
+                    columns[name] = columns[name].at[places].set(mixed)
+        return columns | {"luck": uniforms[1]}
