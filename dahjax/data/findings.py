@@ -10,6 +10,9 @@ from dahjax.errors import InputError
 # The name of an index that holds a file's own row numbers.
 FILE_ROW = "file_row"
 INITIAL_STAY_ONLY = "There is no care part, so the endpoint covers the initial stay only."
+ONE_STAY_EACH = (
+    "The episodes hold one stay a patient and no readmission, so the endpoint covers the initial stay only."
+)
 _SHOWN = 8
 
 

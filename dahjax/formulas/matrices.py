@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 import pandas as pd
 
+from dahjax.data.cells.column_names import check_in_use
 from dahjax.data.findings import named_rows
 from dahjax.errors import InputError, suggest
 from dahjax.formulas.expressions import Column, State, parse_expression
@@ -127,11 +128,14 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str]) -> None:
             raise InputError(
                 f"{name} has type {column.dtype}. Turn it into a number, such as a year or days."
             )
+        check_in_use(table, [name])
         missing = column.isna().to_numpy()
         if missing.any():
             raise InputError(
                 f"{name} is missing in {named_rows(column[missing])}. Fill it in, drop those patients, or "
                 "leave it out of the formulas."
+                + " If NA is one of its levels, list it in keep_na where the data are read."
+                * (column.dtype.kind == "O")
             )
 
 

@@ -8,17 +8,25 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from dahjax.data.cells.values import among, as_list, numbers, spelling
+from dahjax.data.cells.values import among, as_list, has_values, numbers, spelling
 from dahjax.data.findings import Findings, counted, listed, named_rows
 from dahjax.errors import InputError, suggest
 
 MISSING_CODES = (-77, -88, -99, -777, -888, -999, -7777, -8888, -9999)
+# The key in a pilot's `attrs` of the covariates that have faults.
+UNTIDY = "untidy"
 _MOST_LEVELS = 200
 
 
 def name_key(name: object) -> str:
     """What "Initial stay", "initial.stay" and "INITIAL_STAY" have in common."""
     return re.sub(r"[\s_.\-]", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def words_of(name: object) -> str:
+    """A name such as "HospitalLOS30" as "hospital los 30", in lower-case words."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced.casefold()))
 
 
 def matching_columns(table: pd.DataFrame, name: object) -> list[str]:
@@ -86,6 +94,8 @@ def chosen_rows(
     for name, values in check_mapping("where", where, '{"procedure": 1}').items():
         mapped = name in roles and not matching_columns(table, name)
         cells = table[roles[name] if mapped else find_column(table, name, "where")]
+        if not has_values(cells, findings):
+            findings.raise_faults()
         if isinstance(values, Mapping) or not as_list(values):
             raise InputError(f"where gives {values!r} for {name!r}. Give a value or a list of values.")
         for value in as_list(values):
@@ -104,7 +114,11 @@ def chosen_rows(
 
 
 def complete_rows(
-    table: pd.DataFrame, gaps: Mapping[str, pd.Series], drop_incomplete: bool, findings: Findings
+    table: pd.DataFrame,
+    gaps: Mapping[str, pd.Series],
+    drop_incomplete: bool,
+    findings: Findings,
+    remedies: Mapping[str, str] | None = None,
 ) -> np.ndarray:
     """Which rows have none of the `gaps`, given by column. A gap is a fault unless it may be dropped."""
     places = pd.Series(np.nan, index=table.index)
@@ -113,7 +127,9 @@ def complete_rows(
         gap = cells.to_numpy()
         if not drop_incomplete:
             remedy = "Fill it in, or set drop_incomplete to leave those patients out."
-            findings.fault_rows(places, gap, f"{name} is missing", remedy)
+            findings.fault_rows(
+                places, gap, f"{name} is missing", f"{remedy} {(remedies or {}).get(name, '')}".strip()
+            )
         elif (new := gap & complete).any():
             where = named_rows(places[new]) + (f" of {findings.source}" if findings.source else "")
             findings.note(f"Left out {counted(new.sum(), 'patient')} with no {name}: {where}.")
@@ -149,9 +165,32 @@ def check_identifiers(cells: pd.Series, findings: Findings) -> None:
     findings.fault_rows(repeated, np.ones(len(repeated)), "The same id appears more than once", remedy)
 
 
+def untidy_covariates(covariates: pd.DataFrame, chosen: bool, findings: Findings) -> list[str]:
+    """The columns whose faults wait until something uses them. Those that were `chosen` are checked now."""
+    if chosen or findings.faults:  # a refusal names all that there is to correct
+        check_covariates(covariates, findings)
+        return []
+    untidy = []
+    for name in covariates:
+        check_covariates(covariates[[name]], found := Findings())
+        untidy += [name] * bool(found.faults)
+    if untidy:
+        findings.routine(f"Untidy values in {listed(untidy)} must be corrected before a model uses them.")
+    return untidy
+
+
+def check_in_use(table: pd.DataFrame, columns: Iterable[str]) -> None:
+    """Refuse those of `columns` that were untidy when they were read, and still are."""
+    findings = Findings()
+    for name in columns:
+        if name in table.attrs.get(UNTIDY, ()) and name in table:
+            check_covariates(table[[name]], findings)
+    findings.raise_faults()
+
+
 def check_covariates(covariates: pd.DataFrame, findings: Findings) -> None:
     """Name what would silently change a model: split levels, stray text and codes for missing values."""
-    leave_out = "or leave the column out by listing the others in covariates."
+    leave_out = "or leave the column out of the formulas and of covariates."
     as_missing = f"Correct it, list it in missing_values, {leave_out}"
     for name, cells in covariates.items():
         if cells.dtype.kind in "iuf":
@@ -162,7 +201,7 @@ def check_covariates(covariates: pd.DataFrame, findings: Findings) -> None:
                 findings.fault_rows(
                     cells, coded, f"{name} has what looks like a missing-value code", as_missing
                 )
-        elif cells.dtype.kind == "O":
+        elif cells.dtype.kind == "O" and has_values(cells, findings):
             counts = cells.value_counts()
             stray = counts[numbers(counts.index.to_series()).isna()]
             if stray.sum() <= counts.sum() / 10:

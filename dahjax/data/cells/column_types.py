@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dahjax.data.cells.column_names import find_column
+from dahjax.data.cells.dates import on_dates
 from dahjax.data.cells.table_layout import tidy_column
 from dahjax.data.cells.values import MISSING_WORDS, YES_NO, among, as_list, by_level, check_choice
 from dahjax.data.findings import Findings, counted, listed, named_rows
@@ -147,13 +148,14 @@ def identifier_column(cells: pd.Series) -> pd.Series:
     return pd.Series(np.array([*levels, None], dtype=object)[codes], index=cells.index, dtype="str")
 
 
-def without_missing_words(table: pd.DataFrame) -> pd.DataFrame:
-    """`table` with its text tidied and held as objects, and NA, NULL and the like made missing."""
+def without_missing_words(table: pd.DataFrame, keep_na: object) -> pd.DataFrame:
+    """`table` with its text tidied and held as objects. NA and the like are missing, but in `keep_na`."""
+    literal = [find_column(table, name, "keep_na") for name in as_list(keep_na)]
     table = table.copy()
     for name, dtype in table.dtypes.items():
         if dtype.kind == "O" and not isinstance(dtype, pd.CategoricalDtype):
             cells = tidy_column(table[name])
-            table[name] = cells.mask(cells.isin(MISSING_WORDS), None)
+            table[name] = cells if name in literal else cells.mask(cells.isin(MISSING_WORDS), None)
     return table
 
 
@@ -174,7 +176,7 @@ def without_missing_codes(
         with_comma = [
             f"{value:g},{'0' * zeros}" for value in values if isinstance(value, int) for zeros in (1, 2)
         ]
-        coded = among(table[name], values + with_comma)
+        coded = among(table[name], values + with_comma) | on_dates(table[name], values)
         if coded.any():
             seen = listed(table[name][coded].unique())
             findings.note(f"Read {seen} as missing in {counted(coded.sum(), 'row')} of {name}.")

@@ -8,6 +8,13 @@ from dahjax.data.findings import Findings, counted, listed
 
 # The day of death or of last contact. Beside it, `died` may be a death at any time.
 LAST_KNOWN_DAY = "last_known_day"
+# What such a column is usually called, in lower-case words.
+DAY_OF_DEATH = (
+    r"^(?!.*\b(within|by|before|at|\d+)\b)(?=.*\b(days?|time)\b)"
+    r"(?=.*\b(death|dth|surv|survival|last contact|follow ?up|fu|os)\b)|^(futime|survtime)$"
+)
+# The key in a pilot's `attrs` of the day on which the stays of those not discharged were cut off.
+FOLLOWED_TO = "followed_to"
 _DEATH_WORDS = {"dead": 1, "died": 1, "death": 1, "deceased": 1, "alive": 0, "survived": 0, "survivor": 0}
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from dahjax.data.cells.values import MISSING_WORDS, by_level
+from dahjax.data.cells.values import MERGED_ACROSS, MISSING_WORDS, NOT_CALCULATED, by_level
 from dahjax.data.findings import Findings, listed, named_rows
 from dahjax.errors import InputError
 
@@ -49,6 +49,7 @@ def table_in(grid: pd.DataFrame, findings: Findings, lengths: pd.Series | None =
         raise InputError(f"{findings.source} is empty. Export the data again.")
     position = _header_position(grid, findings)
     header, body = grid.iloc[position], grid.iloc[position + 1 :]
+    header = header.mask(header == MERGED_ACROSS, None)
     if position:
         findings.note(f"Took row {header.name} of {findings.source} as the header, and skipped those above.")
     body = _without_remarks(body, header, findings)
@@ -59,17 +60,31 @@ def table_in(grid: pd.DataFrame, findings: Findings, lengths: pd.Series | None =
     return _named(body, header, findings)
 
 
-def _count_numbers(cells: Iterable[str]) -> int:
-    return sum(bool(_NUMBER_OR_DATE.fullmatch(cell)) for cell in cells)
+def count_numbers(cells: Iterable[str]) -> int:
+    return sum(bool(_NUMBER_OR_DATE.fullmatch(cell)) or cell.startswith(NOT_CALCULATED) for cell in cells)
+
+
+def _names_above_numbers(top: pd.DataFrame) -> np.ndarray:
+    """For each row, how many of its cells are words with nothing but numbers or dates below them."""
+    known = (top.notna() & ~top.isin(MISSING_WORDS)).to_numpy()
+    number = known & top.fillna("").map(lambda cell: count_numbers([cell])).to_numpy(bool)
+    word = known & ~number
+    words_from, numbers_from = (np.cumsum(cells[::-1], axis=0)[::-1] for cells in (word, number))
+    return (word & (words_from == 1) & (numbers_from > 0)).sum(axis=1)
 
 
 def _header_position(grid: pd.DataFrame, findings: Findings) -> int:
     """The first of the rows with the most names and the fewest numbers, above the data."""
     rows = [row.dropna().tolist() for _, row in grid.iloc[:_SEARCHED_ROWS].iterrows()]
     names = [{cell for cell in row if cell not in MISSING_WORDS} for row in rows]
-    scores = [len(row) - 2 * _count_numbers(row) for row in names]
+    scores = [len(row) - 2 * count_numbers(row) for row in names]
     full = [position for position, row in enumerate(rows) if len(row) > max(map(len, rows)) / 2]
     position = max(full, key=scores.__getitem__)
+    # Names may be numbers too, such as the days of visits. The others then give the header away.
+    above = _names_above_numbers(grid.iloc[:_SEARCHED_ROWS])
+    likeliest = max(full, key=above.__getitem__)
+    if count_numbers(rows[position]) and above[likeliest] and (scores[position] < 0 or likeliest < position):
+        return likeliest
     if scores[position] < 0:
         if len(rows[0]) == 1 and scores[0] > 0 and max(map(len, rows)) == 2:
             raise InputError(
@@ -101,7 +116,7 @@ def _without_remarks(body: pd.DataFrame, header: pd.Series, findings: Findings) 
 
 def _is_units_row(cells: list[str]) -> bool:
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
-    return units > len(cells) / 2 and not _count_numbers(cells)
+    return units > len(cells) / 2 and not count_numbers(cells)
 
 
 def _aligned(header: pd.Series, body: pd.DataFrame, lengths: pd.Series, findings: Findings) -> pd.Series:

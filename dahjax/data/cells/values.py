@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from dahjax.data.findings import Findings, counted
+from dahjax.data.findings import FILE_ROW, Findings, counted, listed
 from dahjax.errors import InputError, suggest
 
 YES_NO = {"yes": 1, "no": 0, "true": 1, "false": 0}
@@ -18,6 +18,8 @@ MISSING_WORDS = frozenset(
     for word in ["na", "n/a", "#n/a", "<na>", "NaN", "NaT", "null", "#null!", ".", "\\N"]
     for case in (str, str.lower, str.upper, str.title)
 ) - {"Nan", "Nat"}
+# What stands in a workbook's cell that has no value of its own. The first is followed by the cell's address.
+NOT_CALCULATED, MERGED_ACROSS = "#FORMULA in ", "#MERGED"
 _DECIMAL = re.compile(r"[+-]?\d+(\.\d*)?")
 _ROUNDINGS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "up": np.ceil,
@@ -71,6 +73,23 @@ def among(cells: pd.Series, values: object) -> np.ndarray:
         for value in as_list(values)
     }
     return by_level(cells, lambda level: spelling(level) in wanted, False)
+
+
+def has_values(cells: pd.Series, findings: Findings) -> bool:
+    """Whether a column that is about to be used is free of a workbook's cells without a value."""
+    if cells.dtype.kind != "O" or cells.index.name != FILE_ROW:
+        return True
+    text = cells[cells.astype("str").str.startswith("#", na=False).to_numpy(bool)].astype("str")
+    formulas, merged = text[text.str.startswith(NOT_CALCULATED)], text[text == MERGED_ACROSS]
+    if len(formulas):
+        places = listed(formulas.str.removeprefix(NOT_CALCULATED)).replace("'", "")
+        findings.fault(
+            f"{cells.name} has a formula with no saved value in cell {places}. "
+            "Open the workbook in a spreadsheet, recalculate it and save it."
+        )
+    problem = f"{cells.name} is merged with the column before it"
+    findings.fault_rows(merged.where(merged == ""), np.ones(len(merged)), problem, "Give each its own cell.")
+    return formulas.empty and merged.empty
 
 
 def flags(cells: pd.Series, words: Mapping[str, int] | None = None) -> pd.Series:

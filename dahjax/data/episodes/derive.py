@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from dahjax.data.cells.column_names import check_covariates, chosen_covariates, complete_rows
+from dahjax.data.cells.column_names import UNTIDY, chosen_covariates, complete_rows, untidy_covariates
 from dahjax.data.cells.deaths import LAST_KNOWN_DAY
 from dahjax.data.cells.values import check_choice, check_shared_options
 from dahjax.data.components import ENDED_EARLY
@@ -15,7 +15,7 @@ from dahjax.data.episodes.records import Request, read_tables
 from dahjax.data.episodes.stays import Stays, merged_stays
 from dahjax.data.episodes.timeline import Timeline, timeline
 from dahjax.data.files.readers import Source
-from dahjax.data.findings import Findings, counted, listed
+from dahjax.data.findings import ONE_STAY_EACH, Findings, counted, listed
 from dahjax.data.pilot import PILOT_COLUMNS
 from dahjax.errors import InputError, suggest
 from dahjax.limits import checked_window
@@ -47,6 +47,8 @@ def derive(
     encoding: str | Mapping[str, str] | None = None,
     separator: str | Mapping[str, str] | None = None,
     decimal: str | Mapping[str, str] | None = None,
+    time_unit: str | Mapping[str, str] | None = None,
+    keep_na: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
 ) -> pd.DataFrame:
     """A row for each patient: `id`, `died`, `initial_stay`, `care_days`, `dah` and the covariates.
 
@@ -71,9 +73,10 @@ def derive(
         death_rule: "zero" scores a death 0. "subtract" takes off only the days dead, and cannot be fitted.
         date_order: "dmy", "mdy" or "ymd", where the dates do not show it.
         date_origin: "excel", "sas", "stata" or "r", for dates saved as day numbers.
+        time_unit: "hours", "minutes" or "seconds", for times counted from day 0 in those. Needs `rounding`.
 
-    The rest are as in `read_pilot`; `where` and `covariates` refer to `patients`. The options on how
-    a file is written also take a value for each: `sheet={"episodes": "HO", "patients": "ADSL"}`.
+    The rest are as in `read_pilot`; `where`, `covariates` and `keep_na` refer to `patients`. The options
+    on how a file is written take a value for each: `sheet={"episodes": "HO", "patients": "ADSL"}`.
 
     >>> import pandas as pd
     >>> episodes = pd.DataFrame({"id": [1, 1, 2], "start": [0, 20, 0], "end": [6, 23, 4]})
@@ -154,13 +157,16 @@ def _derived(request: Request) -> Derived:
     if request.covariates is not None and request.drop_incomplete:
         gaps = {str(name): cells.isna() & kept for name, cells in others.items()}
         kept = kept & complete_rows(others, gaps, True, patients.findings)
-    check_covariates(others[kept], patients.findings)
+    untidy = untidy_covariates(others[kept], request.covariates is not None, patients.findings)
     if not kept.any() and not findings.faults:
         findings.fault("Every patient's record is incomplete. Check that these are the right columns.")
     findings.raise_faults()
 
     ids = line.patients[patients.roles["id"]]
     outcomes, early, stays = _outcomes(line, kept, window, request)
+    # Rows that overlap or touch, as after a transfer, are one stay. Readmissions may lie beyond the window.
+    if not outcomes["care_days"].any() and not _has_second_stay(line):
+        findings.note(ONE_STAY_EACH)
     _note_outcomes(ids, outcomes, early & kept, kept & ~early, request, findings)
     table = pd.DataFrame({"id": ids.array, **outcomes}, index=ids.index)
     if (early & kept).any():
@@ -177,7 +183,7 @@ def _derived(request: Request) -> Derived:
                 "the death of any patient who was lost, those lost are alive and mortality is overstated."
             )
     table = pd.concat([table, others], axis=1)[kept]
-    table.attrs = {"notes": findings.notes}
+    table.attrs = {"notes": findings.notes, UNTIDY: untidy} if untidy else {"notes": findings.notes}
     return Derived(table, ids, line, stays)
 
 
@@ -197,6 +203,12 @@ def _outcomes(
     dah = np.where(scores_zero, 0, days_alive - initial - care).astype(np.int64)
     outcomes = {"died": died.astype(np.int64), "initial_stay": initial, "care_days": care, "dah": dah}
     return outcomes, early, stays
+
+
+def _has_second_stay(line: Timeline) -> bool:
+    order = np.lexsort((line.start, line.patient))
+    reached = pd.Series(line.end[order]).groupby(line.patient[order]).cummax().to_numpy()
+    return bool(((np.diff(line.patient[order]) == 0) & (line.start[order][1:] > reached[:-1])).any())
 
 
 def _note_outcomes(

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dahjax.data.cells.column_names import check_deaths_recorded, missing_column
-from dahjax.data.cells.times import Times, read_times
+from dahjax.data.cells.times import TimeColumns, Times
 from dahjax.data.cells.values import among, as_list, by_level, flags, spelling
 from dahjax.data.files.readers import Dialect, Source, source_name, table_with_roles
 from dahjax.data.findings import Findings, counted, listed, named_rows
@@ -37,6 +38,7 @@ class Request:
     death_rule: str
     date_order: object
     date_origin: object
+    time_unit: object
     where: object
     covariates: object
     rounding: str | None
@@ -45,6 +47,7 @@ class Request:
     death_value: object
     alive_value: object
     missing_values: object
+    keep_na: object
     sheet: object
     encoding: object
     separator: object
@@ -52,6 +55,8 @@ class Request:
 
     def for_table(self, table: str, option: str) -> Any:
         value = getattr(self, option)
+        if option == "keep_na" and not isinstance(value, Mapping):
+            return value if table == "patients" else None
         if not isinstance(value, Mapping):
             return value
         if not set(value) <= set(_TABLES):
@@ -83,13 +88,18 @@ class Table:
         if role not in self:
             self.findings.fault(missing_column(self.frame, role, self.option, otherwise))
 
-    def times(self, wanted: np.ndarray) -> dict[str, Times]:
-        return read_times(
-            {role: self[role] for role in _TIME_COLUMNS if role in self},
+    @cached_property
+    def time_columns(self) -> TimeColumns:
+        return TimeColumns({role: self[role] for role in _TIME_COLUMNS if role in self})
+
+    def times(self, wanted: np.ndarray, beside: "Table") -> dict[str, Times]:
+        return self.time_columns.read(
             wanted,
+            beside.time_columns,
             self.findings,
             date_order=self.request.for_table(self.name, "date_order"),
             date_origin=self.request.for_table(self.name, "date_origin"),
+            time_unit=self.request.for_table(self.name, "time_unit"),
             rounding=self.request.rounding,
         )
 

@@ -1,6 +1,6 @@
 """Every patient's episodes, death and last contact as study days, checked against each other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,13 +8,21 @@ import pandas as pd
 from dahjax.data.cells.column_names import check_identifiers, chosen_rows, complete_rows
 from dahjax.data.cells.deaths import deaths
 from dahjax.data.cells.times import STUDY_DAYS, Times, study_days
+from dahjax.data.cells.units import note_likely_unit
 from dahjax.data.cells.values import numbers
+from dahjax.data.episodes.calendars import (
+    IF_PLACEHOLDER,
+    on_clock_of_day_zero,
+    settle_placeholders,
+    without_placeholders,
+)
 from dahjax.data.episodes.records import Table, away_from_home, owners
 from dahjax.data.findings import counted, named_rows
 
 _CORRECT = "Correct one of the two."
 # This many records do not share an oddity by chance.
 _MANY = 30
+_LIFETIME = 110 * 365
 
 
 @dataclass(frozen=True)
@@ -41,8 +49,11 @@ def timeline(episodes: Table, patients: Table) -> Timeline:
     # A row with an id and nothing else is how some exports say "no episode".
     away &= episodes.frame.drop(columns=episodes.roles["id"]).notna().any(axis=1).to_numpy()
     patient = (np.cumsum(chosen) - 1)[owner[away]]
-    stays, events = episodes.times(away), patients.times(chosen)
     frame = patients.frame[chosen]
+    times = without_placeholders(episodes.times(away, patients) | patients.times(chosen, episodes))
+    times = on_clock_of_day_zero(times, patient, len(frame), request.day_zero == "index_date")
+    stays = {role: times[role] for role in ("start", "end")}
+    events = {role: column for role, column in times.items() if role not in stays}
 
     index, scale, gaps = _index_days(patients, chosen, events, stays["start"], patient)
     days = {role: study_days(events[role], index, scale) for role in events if role != "index_date"}
@@ -50,11 +61,22 @@ def timeline(episodes: Table, patients: Table) -> Timeline:
         events[role].fault(days[role] < 0, "is before day 0", _CORRECT)
     never = np.full(len(frame), np.nan)
     death = days.get("death_date", never)
+    died = never
     if "died" in patients:
-        death = _death_days(patients, chosen, events, days, gaps)
+        codes = (request.death_value, request.alive_value)
+        died = deaths(patients["died"], chosen, *codes, patients.findings).to_numpy()
+        death = _death_days(patients, chosen, died, events, days, gaps)
+    _settle_placeholders(times, died, request.day_zero == "index_date")
     start, end = (study_days(stays[role], index[patient], scale) for role in ("start", "end"))
     _check_codings(patients, stays, start, death)
     _check_episodes(stays["start"], stays["end"], start, end, death[patient], request.window)
+
+    if stays["end"].scale == STUDY_DAYS and request.for_table("episodes", "time_unit") is None:
+        opening = (start <= 0) & (end > 0)
+        note_likely_unit(stays["end"].cells.name, end[opening], episodes.findings)
+    if "death_date" in events:
+        remedy = "Correct it, or list it in missing_values."
+        events["death_date"].fault(days["death_date"] > _LIFETIME, "is over 110 years after day 0", remedy)
 
     # A death scores 0 whatever the stays were, unless a missing one may have been day 0.
     excused = (death <= request.window) & (request.death_rule == "zero") & (request.day_zero == "index_date")
@@ -96,24 +118,46 @@ def _index_days(
 def _death_days(
     patients: Table,
     chosen: np.ndarray,
+    died: np.ndarray,
     events: dict[str, Times],
     days: dict[str, np.ndarray],
     gaps: dict[str, pd.Series],
 ) -> np.ndarray:
     """The days of death, where a `died` column must agree with them. Adds the undated deaths to `gaps`."""
     request, cells = patients.request, patients["died"][chosen]
-    died = deaths(patients["died"], chosen, request.death_value, request.alive_value, patients.findings)
     if request.no_deaths:
         patients.findings.fault_rows(cells, died == 1, "no_deaths is set, but a patient died", _CORRECT)
         return np.full(len(cells), np.nan)
     role = "death_date" if "death_date" in events else "last_contact"
-    gaps[f"{events[role].cells.name} for a death"] = (died == 1) & events[role].empty
+    gaps[f"{events[role].cells.name} for a death"] = pd.Series((died == 1) & events[role].empty)
     if role == "last_contact":
         gaps[str(cells.name)] = cells.isna()
         return np.where(died == 1, days[role], np.nan)
-    wrong = (died == 0).to_numpy() & (days[role] <= request.window)
+    wrong = (died == 0) & (days[role] <= request.window)
     events[role].fault(wrong, f"is within the window, though {cells.name} says alive,", _CORRECT)
     return days[role]
+
+
+def _settle_placeholders(times: dict[str, Times], died: np.ndarray, from_index_date: bool) -> None:
+    """A date in the far future says "not yet". One in the far past may as well say "not known"."""
+    no_episode = times["start"].placeholder & times["end"].placeholder
+    no_episode &= times["start"].marks == times["end"].marks
+    settle_placeholders(times["start"], no_episode, "no episode")
+    settle_placeholders(times["end"], no_episode | (times["end"].marks == 1), "no end")
+    if "index_date" in times and from_index_date:
+        settle_placeholders(times["index_date"], False, "")
+    for role, meaning in [("death_date", "no death"), ("last_contact", "full follow-up")]:
+        if role not in times:
+            continue
+        column = times[role]
+        undated = (died == 1) & (role == "death_date" or "death_date" not in times)
+        column.fault(
+            column.placeholder & undated,
+            "is a placeholder, which leaves a death with no date,",
+            IF_PLACEHOLDER,
+        )
+        harmless = (column.marks == 1) | ((died == 0) & (role == "death_date"))
+        settle_placeholders(replace(column, marks=column.marks * ~undated), harmless, meaning)
 
 
 def _check_codings(patients: Table, stays: dict[str, Times], start: np.ndarray, death: np.ndarray) -> None:

@@ -11,15 +11,19 @@ import pandas as pd
 from dahjax.data.cells.column_names import column_roles
 from dahjax.data.cells.column_types import typed_table, without_missing_codes, without_missing_words
 from dahjax.data.cells.table_layout import table_in
+from dahjax.data.cells.values import has_values
 from dahjax.data.files.delimited import read_delimited
-from dahjax.data.files.typed_formats import TYPED_FORMATS, check_rows, read_sheet, read_typed
-from dahjax.data.findings import Findings, listed
+from dahjax.data.files.libraries import check_rows
+from dahjax.data.files.r_objects import R_FORMATS, read_r
+from dahjax.data.files.typed_formats import TYPED_FORMATS, read_typed
+from dahjax.data.files.workbooks import read_sheet
+from dahjax.data.findings import FILE_ROW, Findings, listed
 from dahjax.errors import InputError
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _MAX_BYTES = 4 * 2**30
-_NOT_READ = (".ods", ".xlsb", ".numbers", ".rds", ".rda", ".rdata", ".json", ".pdf", ".docx", ".zip", ".gz")
+_NOT_READ = (".ods", ".xlsb", ".numbers", ".json", ".pdf", ".docx", ".zip", ".gz")
 
 
 @dataclass(frozen=True)
@@ -31,10 +35,11 @@ class Dialect:
     separator: str | None = None
     decimal: str | None = None
     missing_values: object = None
+    keep_na: object = None
 
 
 def read_table(path: Source, **dialect: Any) -> pd.DataFrame:
-    """A CSV, TSV, Excel, Parquet, Stata, SAS or SPSS file, indexed by its own row numbers.
+    """A CSV, TSV, Excel, Parquet, R, Stata, SAS or SPSS file, indexed by its own row numbers.
 
     The options are those of `Dialect`. `attrs["notes"]` says what was skipped or assumed.
     """
@@ -74,8 +79,15 @@ def table_with_roles(
         findings.note(note)
     found = column_roles(table, roles, mapping, option)
     identifiers = [found["id"]] if "id" in found else []
-    table = without_missing_codes(without_missing_words(table), dialect.missing_values, identifiers, findings)
+    if [column for column in found.values() if not has_values(table[column], findings)]:
+        findings.raise_faults()
+    table = without_missing_words(table, dialect.keep_na)
+    table = without_missing_codes(table, dialect.missing_values, identifiers, findings)
     return typed_table(table, findings, identifiers, dialect.decimal, separator), found
+
+
+def _numbered(table: pd.DataFrame) -> pd.DataFrame:
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1, name=FILE_ROW))
 
 
 def _read(
@@ -93,7 +105,9 @@ def _read(
         if suffix in _NOT_READ:
             raise InputError(f"dahjax does not read {suffix} files. Save {path.name} as CSV or Excel.")
         if suffix in TYPED_FORMATS:
-            return read_typed(path, dialect.encoding), None
+            return _numbered(read_typed(path, dialect.encoding)), None
+        if suffix in R_FORMATS:
+            return _numbered(read_r(path, dialect.sheet, dialect.encoding)), None
         with path.open("rb") as file:
             is_workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
         if is_workbook:

@@ -156,7 +156,7 @@ def test_sheets(tmp_path):
         ("p.dta", CLEAN, "Cannot read p.dta"),
         ("p.parquet", CLEAN, "Cannot read p.parquet"),
         ("p.xlsx", "PK\x03\x04 cut short", "Cannot read p.xlsx"),
-        ("p.rds", CLEAN, "does not read .rds"),
+        ("p.rds", CLEAN, "Cannot read p.rds"),
     ],
 )
 def test_a_damaged_file(tmp_path, name, content, message):
