@@ -110,7 +110,7 @@ def compare(
     if fit is not None:
         _require_same_pilot(fit, cohort)
     resampled = ResampledPilot(
-        cohort.pilot["dah"].to_numpy(), cohort.window, replicates, _PROBABILITIES, seed
+        cohort.pilot, cohort.window, replicates, _PROBABILITIES, seed
     )
 
     def fitted(model: str, stay: int | str) -> Fit:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dahjax.checks.resampling import Resamples
 from dahjax.checks.totals import average_pmf
+from dahjax.data.follow_up import weights_of
 from dahjax.errors import InputError
 from dahjax.fitting.coefficient_tables import Block
 from dahjax.fitting.fitted_model import Fit, checked_fit
@@ -69,14 +70,14 @@ def qq_check(fit: Fit, *, replicates: int = 5000, probabilities: int = 250, seed
     Each of `replicates` resamples draws the pilot's patients with replacement. Quantiles are taken at
     `probabilities` equally spaced points in (0, 1).
     """
-    dah = checked_fit(fit)._cohort.pilot["dah"].to_numpy()
-    return ResampledPilot(dah, fit.window, replicates, probabilities, seed).check(average_pmf(fit))
+    pilot = checked_fit(fit)._cohort.pilot
+    return ResampledPilot(pilot, fit.window, replicates, probabilities, seed).check(average_pmf(fit))
 
 
 class ResampledPilot:
     """The resamples of one pilot. All its fits share them, so differences between fits are precise."""
 
-    def __init__(self, dah: np.ndarray, window: int, replicates: int, probabilities: int, seed: int) -> None:
+    def __init__(self, pilot: pd.DataFrame, window: int, replicates: int, probabilities: int, seed: int) -> None:
         self.replicates = whole_number("replicates", replicates, _JACKKNIFE_GROUPS, MAX_REPLICATES)
         count = whole_number("probabilities", probabilities, 2, 10_000)
         if self.replicates * count > _MAX_QUANTILES:
@@ -84,10 +85,10 @@ class ResampledPilot:
                 f"replicates times probabilities is {self.replicates * count:,}. "
                 f"Lower one of them, to give at most {_MAX_QUANTILES:,}."
             )
-        self.patients, self.seed = len(dah), checked_seed(seed)
+        self.patients, self.seed = len(pilot), checked_seed(seed)
         self.probabilities = np.arange(1, count + 1) / (count + 1)
         self.resamples = Resamples.draw(self.patients, self.probabilities, self.replicates, self.seed)
-        self.observed = _means(self.resamples.quantiles(np.bincount(dah, minlength=window + 1)))
+        self.observed = _means(self.resamples.quantiles(np.bincount(pilot["dah"], weights_of(pilot), window + 1)))
 
     def check(self, pmf: np.ndarray) -> QQCheck:
         simulated = self.resamples.quantiles(pmf)

@@ -42,12 +42,21 @@ def part_cdf_bounds(fit: Fit, part: str) -> pd.DataFrame:
         for name, offset in clustering.offsets(part, table, outcome.matrix, clustering.factor).items():
             etas[name] += offset
     distribution = fitted._response.build(etas)
-    if not isinstance(distribution, Distribution):
-        lower, upper = (1 - distribution) * outcome.y, 1 - distribution * (1 - outcome.y)
-    else:
-        with jax.enable_x64():
-            lower, upper = np.asarray(distribution.cdf(np.stack([outcome.y - 1, outcome.y]), outcome.limit))
+    lower, upper = _cdf(distribution, np.stack([outcome.y - 1, outcome.y]), outcome.limit)
+    if outcome.weights is not None and 0 < (zero := outcome.y == 0).sum() < len(zero):
+        # Deaths are likelier than survivors to have a known outcome, which multiplies the odds of a 0.
+        extra = outcome.weights[~zero].mean() / outcome.weights[zero].mean() - 1
+        surplus = extra * (_cdf(distribution, 0 * outcome.y, outcome.limit))
+        lower, upper = (lower + surplus * ~zero) / (1 + surplus), (upper + surplus) / (1 + surplus)
     return pd.DataFrame({"lower": lower, "upper": upper}, index=outcome.table.index)
+
+
+def _cdf(distribution: Distribution | np.ndarray | float, y: np.ndarray, limit: np.ndarray) -> np.ndarray:
+    """`distribution` may be the chance of death."""
+    if not isinstance(distribution, Distribution):
+        return np.where(y < 0, 0, 1 - distribution * (y == 0))
+    with jax.enable_x64():
+        return np.asarray(distribution.cdf(y, limit))
 
 
 def worms(values: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from dahjax.data.cells.deaths import LAST_KNOWN_DAY
 from dahjax.data.cells.values import day_counts, flags, numbers, whole_days
 from dahjax.data.findings import Findings, counted
+from dahjax.data.follow_up import FollowUp
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_ROWS, checked_window, whole_number
 
@@ -20,14 +22,48 @@ def checked_pilot(
 
     `min_stay` is a number of days or the name of a column. A frame that has `dah` and no
     `initial_stay` needs no `died`, and gains no component. Patients whose follow-up ended early are
-    left out. `attrs["notes"]` says what was changed.
+    left out. Beside `last_known_day`, `died` may be a death at any time. `attrs["notes"]` says what was
+    changed.
     """
+    return _checked(frame, window, min_stay, allow_short_stays, weigh=False)[0]
+
+
+def followed_pilot(
+    frame: pd.DataFrame,
+    *,
+    window: int,
+    min_stay: int | str,
+    allow_short_stays: bool = False,
+    uses_care: bool = True,
+) -> tuple[pd.DataFrame, FollowUp | None]:
+    """`checked_pilot`, for a caller who weights its rows to stand for any patients lost on known days.
+
+    Unless it `uses_care`, a faulty `care_days` column is left out and not refused.
+    """
+    try:
+        return _checked(frame, window, min_stay, allow_short_stays, weigh=True)
+    except InputError:
+        if uses_care or not isinstance(frame, pd.DataFrame) or not {"initial_stay", "care_days"} <= {*frame}:
+            raise
+    stays = frame.drop(columns=["care_days", "dah"], errors="ignore")
+    note = "Left out care_days, which has faults and is not modelled: DAH counts the initial stay alone."
+    stays.attrs = {"notes": [*frame.attrs.get("notes", ()), note]}
+    return _checked(stays, window, min_stay, allow_short_stays, weigh=True)
+
+
+def _checked(
+    frame: pd.DataFrame, window: int, min_stay: int | str, allow_short_stays: bool, *, weigh: bool
+) -> tuple[pd.DataFrame, FollowUp | None]:
     window = checked_window(window)
     _check_columns(frame)
     findings = Findings(notes=frame.attrs.get("notes", ()))
-    pilot = frame[followed_up(frame, findings)].copy()
+    pilot, follow_up = _with_outcomes(frame, window, findings)
     if pilot.empty:
         raise InputError("The pilot has no patient with an outcome. Check the data and any row filter.")
+    if weigh and follow_up:
+        findings.note(follow_up.note)
+    elif len(pilot) < len(frame):
+        _note_left_out(len(frame) - len(pilot), findings, untimed=follow_up is None)
     shortest = _minimum_stays(pilot, min_stay, window, findings)
     died = _deaths(pilot, findings)
     alive = (died == 0).to_numpy()
@@ -58,17 +94,60 @@ def checked_pilot(
     if isinstance(min_stay, str):
         pilot[min_stay] = shortest.astype(np.int64)
     pilot.attrs["notes"] = findings.notes
-    return pilot
+    return pilot, follow_up
 
 
 def followed_up(frame: pd.DataFrame, findings: Findings) -> np.ndarray:
     """Which patients `derive` did not flag."""
-    if ENDED_EARLY not in frame:
-        return np.ones(len(frame), dtype=bool)
-    early = (flags(frame[ENDED_EARLY]) == 1).to_numpy()
+    early = _flagged(frame)
     if early.any():
-        findings.note(f"Left out {counted(early.sum(), 'patient')} whose follow-up ended early.")
+        _note_left_out(early.sum(), findings, untimed=True)
     return ~early
+
+
+def _flagged(frame: pd.DataFrame) -> np.ndarray:
+    return (flags(frame[ENDED_EARLY]) == 1).to_numpy() if ENDED_EARLY in frame else np.zeros(len(frame), bool)
+
+
+def _note_left_out(patients: int, findings: Findings, *, untimed: bool) -> None:
+    findings.note(f"Left out {counted(patients, 'patient')} whose follow-up ended early.")
+    if untimed:
+        findings.note(
+            "Leaving out the lost while keeping every known death overstates mortality. To correct that, "
+            f"give each patient's day of death or last contact as {LAST_KNOWN_DAY}, as derive does."
+        )
+
+
+def _with_outcomes(
+    frame: pd.DataFrame, window: int, findings: Findings
+) -> tuple[pd.DataFrame, FollowUp | None]:
+    """The patients whose fate at the window is known, with `died` as it then stood, and the others' days."""
+    lost = _flagged(frame)
+    if LAST_KNOWN_DAY not in frame or "died" not in frame:
+        return frame[~lost].copy(), None
+    cells, status = frame[LAST_KNOWN_DAY], flags(frame["died"]).to_numpy(float, na_value=np.nan)
+    earlier = len(findings.faults)
+    # Part of a day counts as a day for a death, and does not for a contact.
+    day, dead = day_counts(cells, LAST_KNOWN_DAY, findings).to_numpy(float), (status == 1) & ~lost
+    day = np.where(dead, np.ceil(day), np.floor(day))
+    if len(findings.faults) == earlier:
+        problem = f"{LAST_KNOWN_DAY} is missing for a patient who died or was lost"
+        findings.fault_rows(cells, np.isnan(day) & (dead | lost), problem, "Give the day.")
+    findings.raise_faults()
+    lost, later = lost | ((status == 0) & (day < window)), dead & (day > window)
+    if lost.any() and not (~lost & (later | ~dead)).any():
+        raise InputError(
+            f"Nobody was followed alive to day {window}, so the pilot says nothing of survivors. Shorten the "
+            f"window, or drop {LAST_KNOWN_DAY} if those last seen alive are known to have survived."
+        )
+    pilot = frame[~lost].copy()
+    if later.any():
+        findings.routine(f"Counted {counted(later.sum(), 'patient')} who died after day {window} as alive.")
+        pilot["died"] = pilot["died"].astype(object).where(np.isnan(status[~lost]), (dead & ~later)[~lost] * 1)
+    if not lost.any():
+        return pilot, None
+    known_on = np.where(dead & ~later, day, window + 1)[~lost].astype(int)
+    return pilot, FollowUp(window, known_on, np.minimum(day[lost], window).astype(int), frame[lost])
 
 
 def _check_columns(frame: object) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
+from dahjax.data.follow_up import WEIGHT
 from dahjax.errors import InputError
 from dahjax.fitting.coefficient_tables import cautions
 from dahjax.fitting.fitted_model import Fit
@@ -50,9 +51,10 @@ def fit(
     out. `min_stay` is a number of days or the name of a column; shorter stays need a `protocol` part.
 
     Any formula may have a random term such as `(1 | hospital)`. Those of different formulas are independent
-    unless `correlated`.
+    unless `correlated`. Patients who were lost on a `last_known_day`, as `derive` gives it, are taken to be
+    lost at random, and the others are weighted to stand for them.
     """
-    cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=protocol is not None)
+    cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=protocol is not None, uses_care=care is not None)
     if care is Default.IF_RECORDED:
         care = Part("ZABB") if "care_days" in cohort.pilot else None
     optional = {"protocol": protocol, "extension": checked_part("extension", extension), "care": care}
@@ -102,6 +104,6 @@ def with_any_random_effects(cohort: Cohort, name: str, plain: Sequence[PartFit],
 def fit_of(cohort: Cohort, name: str, fitted: Iterable[PartFit], clustering: Clustering | None = None) -> Fit:
     parts, pilot = {part.name: part for part in fitted}, cohort.pilot
     warnings = (*pilot.attrs.get("notes", ()), *cautions(parts), *cluster_cautions(clustering))
-    columns = tuple(column for column in pilot.columns if isinstance(column, str))
+    columns = tuple(column for column in pilot.columns if isinstance(column, str) and column != WEIGHT)
     assembly = Assembly(cohort.window, cohort.min_stay, parts, clustering)
     return Fit(name, warnings, assembly, pilot, columns, _source=cohort)

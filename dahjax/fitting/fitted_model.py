@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from dahjax.data.cells.deaths import LAST_KNOWN_DAY
 from dahjax.data.findings import counted
+from dahjax.data.follow_up import weights_of
 from dahjax.errors import FitError, InputError
 from dahjax.fitting.coefficient_tables import Block, Summary, coefficient_blocks, part_table
 from dahjax.fitting.parts.cohort import Cohort
@@ -116,7 +118,7 @@ class Fit(Printable):
         members = strata_of(table, by, fixed)
         table = self._usable().within_clusters(table, [by, *fixed])
         models = {label: average_model(self._usable(), table.iloc[rows]) for label, rows in members.items()}
-        return Strata(models, shares=[len(rows) for rows in members.values()])
+        return Strata(models, shares=[weights_of(table)[rows].sum() for rows in members.values()])
 
     def predict(
         self, patients: pd.DataFrame | None = None, /, *, kind: str = "summary", **fixed: object
@@ -140,14 +142,15 @@ class Fit(Printable):
         if not isinstance(patients, pd.DataFrame):
             size = whole_number("The number of patients", patients, 1, MAX_ROWS)
             distinct, inverse = patterns(self._patients, assembly.recorded)
-            drawn = random.choice(len(distinct), size, p=np.bincount(inverse) / len(inverse))
+            counts = np.bincount(inverse, weights_of(self._patients))
+            drawn = random.choice(len(distinct), size, p=counts / counts.sum())
             patients = distinct.iloc[drawn].reset_index(drop=True)
         table = self._table(patients, fixed)
         complete = assembly.within_clusters(table, fixed)
         if assembly.clustering and assembly.clustering.group not in fixed:
             complete = assembly.clustering.drawn(table, random)
         outcomes = draw_outcomes(assembly, complete, seed)
-        cohort = table.drop(columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS], errors="ignore").assign(**outcomes)
+        cohort = table.drop(columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS, LAST_KNOWN_DAY], errors="ignore").assign(**outcomes)
         cohort.attrs = {}
         return cohort
 

@@ -8,6 +8,7 @@ import numpy as np
 from dahjax.fitting.optimiser.compiled_newton import BATCH, Regression, padded_shape, run
 from dahjax.fitting.optimiser.family_likelihoods import Response
 from dahjax.fitting.optimiser.newton import CONVERGED, Minimum
+from dahjax.fitting.optimiser.row_derivatives import derivatives_at
 
 _ALIASED = 1e-10
 _INTERIOR = 5.0
@@ -56,20 +57,23 @@ def orthonormalising(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return transform
 
 
+def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    """SciPy's takes a tenth of a second to import."""
+    return np.block([[one if i == j else np.zeros((len(one), other.shape[1])) for j, other in enumerate(blocks)] for i, one in enumerate(blocks)])
+
+
 class Problem:
     """The regression of `y` on `0..limit`, with one design matrix for each of the response's parameters."""
 
-    def __init__(self, response: Response, y: np.ndarray, limit: np.ndarray, matrices: Sequence[np.ndarray]):
-        from scipy.linalg import block_diag
-
+    def __init__(self, response: Response, y: np.ndarray, limit: np.ndarray, matrices: Sequence[np.ndarray], weights: np.ndarray | None = None):
         self.response = response
         # Sorted by y, most blocks of rows end their recurrence after a few days.
         first, self.row_of_patient = distinct_rows(np.column_stack([y, limit, *matrices]))
         self.y, self.limit = y[first], limit[first]
-        self.weights = np.bincount(self.row_of_patient, minlength=len(first)).astype(float)
+        self.weights = np.bincount(self.row_of_patient, weights, len(first)).astype(float)
         transforms = [orthonormalising(matrix[first], self.weights) for matrix in matrices]
         self.bases = [matrix[first] @ change for matrix, change in zip(matrices, transforms, strict=True)]
-        self.transform = block_diag(*transforms)
+        self.transform = block_diagonal(transforms)
         self.owner = np.repeat(np.arange(len(matrices)), [basis.shape[1] for basis in self.bases])
         self._data = self._padded()
 
@@ -88,6 +92,12 @@ class Problem:
     def etas(self, point: np.ndarray) -> list[np.ndarray]:
         """Each parameter's linear predictor, for each merged row."""
         return [basis @ point[self.owner == k] for k, basis in enumerate(self.bases)]
+
+    def scores(self, point: np.ndarray) -> np.ndarray:
+        """(merged rows, coefficients): the gradient of one patient's log-likelihood."""
+        etas = np.column_stack(self.etas(point))
+        slopes = derivatives_at(self.response, etas, self.y, self.limit, order=1)[1]
+        return slopes[:, self.owner] * np.hstack(self.bases)
 
     def start_near(self, etas: Sequence[np.ndarray | float]) -> np.ndarray:
         """The point whose linear predictors are nearest to `etas`, pulled in from any boundary.

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dahjax.data.components import checked_pilot
+from dahjax.data.components import followed_pilot
+from dahjax.data.follow_up import WEIGHT, FollowUp, weights_of
 from dahjax.distributions.families import family
 from dahjax.errors import InputError
 from dahjax.fitting.optimiser.family_likelihoods import Days, Response
@@ -19,22 +20,27 @@ from dahjax.limits import checked_window
 
 @dataclass(frozen=True)
 class Cohort:
+    """With a `follow_up`, the pilot has a WEIGHT column, and lacks the patients who were lost."""
+
     pilot: pd.DataFrame
     window: int
     min_stay: int | str
+    follow_up: FollowUp | None = None
 
     @classmethod
     def checked(
-        cls, pilot: pd.DataFrame, window: int, min_stay: int | str, *, allow_short_stays: bool = False
+        cls, pilot: pd.DataFrame, window: int, min_stay: int | str, *, allow_short_stays: bool = False, uses_care: bool = True
     ) -> "Cohort":
-        pilot = checked_pilot(pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays)
+        pilot, follow_up = followed_pilot(pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays, uses_care=uses_care)
+        if follow_up:
+            pilot[WEIGHT] = follow_up.weights()
         window, longest = checked_window(window), min_stays(pilot, min_stay).max()
         if longest >= window:
             raise InputError(f"min_stay is {longest:g}. Give fewer days than the window of {window}.")
-        return cls(pilot, window, min_stay if isinstance(min_stay, str) else int(min_stay))
+        return cls(pilot, window, min_stay if isinstance(min_stay, str) else int(min_stay), follow_up)
 
     def outcome(self, part: str) -> Outcome:
-        return Outcome.of(part, self.pilot, self.window, self.min_stay)
+        return Outcome.of(part, self.pilot, self.window, self.min_stay, self.follow_up)
 
     def response(self, outcome: Outcome, code: str) -> Response:
         if outcome.part != "protocol":
@@ -50,5 +56,5 @@ class Cohort:
 
     def has_patients_of(self, other: "Cohort", columns: Iterable[str] = ()) -> bool:
         """Whether both have the same outcomes, and the same values in `columns`."""
-        names = [*OUTCOME_COLUMNS, *columns]
+        names = [*OUTCOME_COLUMNS, WEIGHT, *columns]
         return all(np.array_equal(self.pilot.get(name, ()), other.pilot.get(name, ())) for name in names)

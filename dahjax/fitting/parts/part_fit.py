@@ -113,7 +113,8 @@ def coefficient_table(part: PartFit, level: float) -> pd.DataFrame:
 
 
 def pose(outcome: Outcome, response: Response, designs: Mapping[str, Design]) -> Problem:
-    return Problem(response, outcome.y, outcome.limit, [outcome.matrix(each) for each in designs.values()])
+    matrices = [outcome.matrix(each) for each in designs.values()]
+    return Problem(response, outcome.y, outcome.limit, matrices, outcome.weights)
 
 
 def designs_of(outcome: Outcome, formulas: Mapping[str, Formula]) -> dict[str, Design]:
@@ -141,6 +142,12 @@ def describe(
     spread = problem.transform @ axes / np.sqrt(curvature)[None]
     covariance = spread[:, ~flat] @ spread[:, ~flat].T
     undetermined = (spread[:, flat] ** 2).sum(axis=1) > np.diag(covariance)
+    if outcome.follow_up and not any(design.formula.random for design in designs.values()):
+        scores = problem.scores(solution.point)[problem.row_of_patient]
+        scale = problem.weights.sum() / outcome.follow_up.weights().sum()
+        # The sandwich, since weights are not patients.
+        moves = outcome.follow_up.influence(scores * scale) @ (axes / np.sqrt(curvature)[None])[:, ~flat]
+        covariance = spread[:, ~flat] @ (moves.T @ moves) @ spread[:, ~flat].T
     causes = [
         cause
         for (name, design), eta in zip(designs.items(), problem.etas(solution.point), strict=True)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from dahjax.data.follow_up import FollowUp
 from dahjax.errors import InputError
 from dahjax.formulas.expressions import parse_expression
 from dahjax.formulas.matrices import Coding, Design, require_columns
@@ -30,7 +31,10 @@ def uses_extension(columns: Iterable[str]) -> bool:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`y` on `0..limit` for the `rows` of the pilot that tell anything about this part."""
+    """`y` on `0..limit` for the `rows` of the pilot that tell anything about this part.
+
+    A part that sees deaths has the `follow_up`. Survivors all have one weight, so their parts need none.
+    """
 
     part: str
     pilot: pd.DataFrame
@@ -38,11 +42,12 @@ class Outcome:
     y: np.ndarray
     limit: np.ndarray
     extension: np.ndarray | None = None
+    follow_up: FollowUp | None = None
     _codings: dict[str, Coding] = field(default_factory=dict)
     _encoded: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, part: str, pilot: pd.DataFrame, window: int, min_stay: int | str) -> "Outcome":
+    def of(cls, part: str, pilot: pd.DataFrame, window: int, min_stay: int | str, follow_up: FollowUp | None = None) -> "Outcome":
         shortest = min_stays(pilot, min_stay)
         everyone, days = np.ones(len(pilot), bool), window - shortest
         extension = None
@@ -65,7 +70,21 @@ class Outcome:
                     kept, y, limit = died == 0, _column(pilot, "care_days", part), window - stay
         rows = np.flatnonzero(kept & (limit > 0))
         link = extension[rows] if part == "care" and extension is not None else None
-        return cls(part, pilot, rows, y[rows], limit[rows], link)
+        return cls(part, pilot, rows, y[rows], limit[rows], link, follow_up if part in ("death", "home") else None)
+
+    @cached_property
+    def weights(self) -> np.ndarray | None:
+        """The follow-up weights, scaled so that the likelihood claims no more information than there is.
+
+        This is Rao and Scott's first-order correction, which keeps the GAIC and likelihood ratios calibrated.
+        """
+        if self.follow_up is None:
+            return None
+        weights = self.follow_up.weights()
+        spread = np.ones(len(weights))
+        if self.part == "death" and self.y.any():
+            spread = (self.y - np.average(self.y, weights=weights)) ** 2
+        return weights * (weights @ spread) / (weights**2 @ spread)
 
     @cached_property
     def table(self) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from dahjax.data.follow_up import weights_of
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.parts.part_outcome import LINK_COLUMNS, OUTCOME_COLUMNS
 from dahjax.fitting.prediction.patient_models import Assembly, patterns, with_values
@@ -45,10 +46,10 @@ def average_model(assembly: Assembly, table: pd.DataFrame) -> Model:
     """The model of a patient drawn at random from `table`."""
     distinct, inverse = patterns(table, assembly.inputs(table))
     members, weights = assembly.over_effects(distinct)
-    components, shares = assembly.model(members), np.bincount(inverse) / len(table)
+    components, counts = assembly.model(members), np.bincount(inverse, weights_of(table))
     if not assembly.recorded:
         return components
-    mixture = Mixture(components, np.outer(shares, weights).ravel())
+    mixture = Mixture(components, np.outer(counts / counts.sum(), weights).ravel())
     at_modes = len(assembly.inputs(table)) > len(assembly.covariates)
     mixture._set(
         "_population",

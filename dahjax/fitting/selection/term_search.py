@@ -40,7 +40,8 @@ class _Candidate(NamedTuple):
     def etas_for(self, problem: Problem) -> list[np.ndarray]:
         """These linear predictors, averaged over the patients in each of another problem's rows."""
         etas = (eta[self.problem.row_of_patient] for eta in self.problem.etas(self.solution.point))
-        return [np.bincount(problem.row_of_patient, eta, len(problem.y)) / problem.weights for eta in etas]
+        patients = np.bincount(problem.row_of_patient, minlength=len(problem.y))
+        return [np.bincount(problem.row_of_patient, eta, len(problem.y)) / patients for eta in etas]
 
 
 @dataclass
