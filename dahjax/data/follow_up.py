@@ -14,6 +14,10 @@ from dahjax.data.findings import counted
 
 WEIGHT = "(follow-up weight)"
 """The column in which a table of patients carries its weights. No formula can name it by accident."""
+ASSUMPTION = (
+    "This assumes that being lost is unrelated to a patient's outlook, and that a death after the last contact "
+    "would not be known."
+)
 
 
 def weights_of(table: pd.DataFrame) -> np.ndarray:
@@ -84,8 +88,7 @@ class FollowUp:
         return (
             f"Follow-up ended early for {counted(len(self.lost_on), 'patient')} of {len(self):,}. The others "
             f"are weighted to stand for them, which gives Kaplan–Meier's mortality of {mortality:.1%} "
-            f"({died.mean():.1%} unweighted). This assumes that being lost is unrelated to a patient's "
-            "outlook, and that a death after the last contact would not be known."
+            f"({died.mean():.1%} unweighted). {ASSUMPTION}"
         )
 
 

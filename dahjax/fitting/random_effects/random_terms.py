@@ -85,7 +85,7 @@ class Terms:
                     "constant within every cluster. Keep only slopes of covariates that vary within clusters."
                 )
         problem = pose(outcome, fitted._response, fitted._designs)
-        rows = ClusteredRows(problem, cluster[outcome.rows], cluster.max() + 1, bases)
+        rows = ClusteredRows(problem, cluster[outcome.rows], cluster.max() + 1, bases, outcome.weights)
         return cls(outcome, fitted, designs, transforms, rows)
 
     @property

@@ -7,6 +7,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
+from dahjax.data.follow_up import ASSUMPTION, WEIGHT
 from dahjax.fitting.optimiser.protocol_likelihood import ProtocolStay
 from dahjax.fitting.parts.part_fit import PartFit
 from dahjax.fitting.prediction.patient_models import Assembly, patterns
@@ -25,8 +26,8 @@ def to_json(
     path: pd.DataFrame | None,
 ) -> str:
     distinct, inverse = patterns(patients, assembly.recorded)
-    # Notes on the data stay behind, since they may quote a patient's stay.
-    notes = patients.attrs.get("notes", ())
+    # Notes on the data may quote a patient's stay, so they stay behind. What was assumed of the lost goes along.
+    notes = [note for note in patients.attrs.get("notes", ()) if not note.endswith(ASSUMPTION)]
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -41,6 +42,8 @@ def to_json(
         "counts": np.bincount(inverse).tolist(),
         "selection": None if path is None else path.replace({np.nan: None}).to_dict("records"),
     }
+    if WEIGHT in patients:
+        document["weights"] = np.bincount(inverse, patients[WEIGHT]).tolist()
     if clustering := assembly.clustering:
         designs = {
             part: {name: saved_design(design) for name, design in own.items()}

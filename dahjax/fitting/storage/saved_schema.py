@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, NonNegativeInt
 
+from dahjax.data.follow_up import WEIGHT
 from dahjax.distributions.families import family
 from dahjax.fitting.optimiser.family_likelihoods import Days, Response
 from dahjax.fitting.optimiser.protocol_likelihood import PROTOCOL_FAMILIES, ProtocolStay
@@ -156,6 +157,7 @@ class SavedFit(Saved):
     counts: list[Annotated[int, Field(ge=1)]]
     selection: list[dict[str, str | bool | int | float | None]] | None
     random_effects: _Clustering | None = None
+    weights: list[Annotated[float, Field(gt=0)]] | None = None  # what the counts stand for, with the lost
 
     def restored(self) -> tuple[Assembly, pd.DataFrame]:
         """The fitted parts, and the covariates of the patients."""
@@ -174,6 +176,9 @@ class SavedFit(Saved):
         clustering = self.random_effects.restored(parts) if self.random_effects else None
         assembly = Assembly(self.window, self.min_stay, counting_variances(parts, clustering), clustering)
         distinct = pd.DataFrame(self.covariates, index=range(len(self.counts)))
+        if self.weights is not None:
+            _require(len(self.weights) == len(self.counts), "its weights do not match its patients")
+            distinct[WEIGHT] = np.divide(self.weights, self.counts)
         checked_patients(distinct, assembly.recorded)
         average_model(assembly, distinct)  # Whatever else is inconsistent fails here, not in a later result.
         return assembly, distinct.iloc[np.repeat(distinct.index, self.counts)].reset_index(drop=True)
