@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from dahjax.data.follow_up import tally
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.optimiser.newton import CONVERGED
 from dahjax.fitting.optimiser.scaled_regression import Problem, distinct_rows
@@ -56,19 +57,23 @@ def bootstrap_batches(
     distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed, fit._columns), columns)
     plain = [part for part in fit.parts.values() if not part._n_variances]
     refitters = {part.name: _Refitter(fit, part) for part in plain}
-    step = int(np.clip(_COUNTS_AT_ONCE // len(pilot), 1, _REPLICATES_AT_ONCE))
+    follow_up = fit._cohort.follow_up
+    patients = len(follow_up or pilot)
+    step = int(np.clip(_COUNTS_AT_ONCE // patients, 1, _REPLICATES_AT_ONCE))
     if clusters:
         require_room(min(replicates, step), template)
 
     def refit(first: int) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray]:
         random = np.random.default_rng([seed, first])
-        units = len(clusters.clustering.labels) if clusters else len(pilot)
+        units = len(clusters.clustering.labels) if clusters else patients
         drawn = random.integers(units, size=(min(step, replicates - first), units))
-        times, refits = _tally(np.ones(drawn.shape), drawn, units), {}
+        times, refits = tally(np.ones(drawn.shape), drawn, units), {}
         if clusters:
-            refits, times = clusters.refit(times), times[:, clusters.cluster]
+            refits, times = clusters.refit(times), clusters.times(times)
+        if follow_up:
+            times = times[:, : len(pilot)] * follow_up.weights(times)
         refits |= {name: refitter.refit(times) for name, refitter in refitters.items()}
-        return refits, _tally(times, pattern_of_patient, len(distinct))
+        return refits, tally(times, pattern_of_patient, len(distinct))
 
     def batch(firsts: range) -> tuple[Model, np.ndarray]:
         chunks = in_threads(refit, firsts)
@@ -98,12 +103,6 @@ def bootstrap_batches(
     return (batch(starts[first : first + together]) for first in range(0, len(starts), together))
 
 
-def _tally(weights: np.ndarray, codes: np.ndarray, size: int) -> np.ndarray:
-    """For each row of `weights`, their sum over each of the `codes` in `0..size − 1`."""
-    flat = codes + size * np.arange(len(weights))[:, None]
-    return np.bincount(flat.ravel(), weights.ravel(), size * len(weights)).reshape(len(weights), size)
-
-
 class _Refitter:
     """A resample changes only the weights of a part's merged rows."""
 
@@ -124,7 +123,7 @@ class _Refitter:
         """The estimates for each row of the `times` that each patient is drawn, and which converged."""
         if self.problem is None:
             return np.empty((len(times), 0)), np.ones(len(times), bool)
-        weights = _tally(times, self.row_of_patient, len(self.problem.y) + 1)
+        weights = tally(times, self.row_of_patient, len(self.problem.y) + 1)
         first, inverse = distinct_rows(weights)
         weights = weights[first, :-1]
         points, failed = np.zeros((len(first), len(self.problem.owner))), np.ones(len(first), bool)

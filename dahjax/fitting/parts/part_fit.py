@@ -144,9 +144,11 @@ def describe(
     undetermined = (spread[:, flat] ** 2).sum(axis=1) > np.diag(covariance)
     if outcome.follow_up and not any(design.formula.random for design in designs.values()):
         scores = problem.scores(solution.point)[problem.row_of_patient]
-        scale = problem.weights.sum() / outcome.follow_up.weights().sum()
         # The sandwich, since weights are not patients.
-        moves = outcome.follow_up.influence(scores * scale) @ (axes / np.sqrt(curvature)[None])[:, ~flat]
+        moves = (
+            outcome.follow_up.influence(scores * outcome.weight_scale)
+            @ (axes / np.sqrt(curvature)[None])[:, ~flat]
+        )
         covariance = spread[:, ~flat] @ (moves.T @ moves) @ spread[:, ~flat].T
     causes = [
         cause

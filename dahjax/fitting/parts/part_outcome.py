@@ -47,7 +47,14 @@ class Outcome:
     _encoded: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, part: str, pilot: pd.DataFrame, window: int, min_stay: int | str, follow_up: FollowUp | None = None) -> "Outcome":
+    def of(
+        cls,
+        part: str,
+        pilot: pd.DataFrame,
+        window: int,
+        min_stay: int | str,
+        follow_up: FollowUp | None = None,
+    ) -> "Outcome":
         shortest = min_stays(pilot, min_stay)
         everyone, days = np.ones(len(pilot), bool), window - shortest
         extension = None
@@ -70,21 +77,27 @@ class Outcome:
                     kept, y, limit = died == 0, _column(pilot, "care_days", part), window - stay
         rows = np.flatnonzero(kept & (limit > 0))
         link = extension[rows] if part == "care" and extension is not None else None
-        return cls(part, pilot, rows, y[rows], limit[rows], link, follow_up if part in ("death", "home") else None)
+        return cls(
+            part, pilot, rows, y[rows], limit[rows], link, follow_up if part in ("death", "home") else None
+        )
 
     @cached_property
     def weights(self) -> np.ndarray | None:
-        """The follow-up weights, scaled so that the likelihood claims no more information than there is.
+        return self.follow_up.weights() * self.weight_scale if self.follow_up else None
+
+    @cached_property
+    def weight_scale(self) -> float:
+        """What shrinks the follow-up weights until the likelihood claims no more information than there is.
 
         This is Rao and Scott's first-order correction, which keeps the GAIC and likelihood ratios calibrated.
         """
         if self.follow_up is None:
-            return None
+            return 1.0
         weights = self.follow_up.weights()
         spread = np.ones(len(weights))
         if self.part == "death" and self.y.any():
             spread = (self.y - np.average(self.y, weights=weights)) ** 2
-        return weights * (weights @ spread) / (weights**2 @ spread)
+        return float(weights @ spread / (weights**2 @ spread))
 
     @cached_property
     def table(self) -> pd.DataFrame:

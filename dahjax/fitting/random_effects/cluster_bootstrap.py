@@ -15,6 +15,7 @@ from dahjax.fitting.random_effects.marginal import stretches
 from dahjax.fitting.random_effects.maximising import descend, rule_of
 from dahjax.fitting.random_effects.random_terms import Terms
 from dahjax.fitting.random_effects.shared_integral import marginal_of, off_zero, transform_of
+from dahjax.formulas.matrices import label_of
 from dahjax.models.base import Model
 
 _FEWEST_NODES = 4
@@ -48,7 +49,16 @@ class ClusterRefitter:
         outcomes = list(map(cohort.outcome, clustering.designs))
         self.cluster = clustering.numbers(cohort.pilot)
         terms = [Terms.of(outcome, parts[outcome.part], self.cluster) for outcome in outcomes]
+        if cohort.follow_up:
+            # Lost patients of a cluster that has no others are put in one more, which is never resampled.
+            number = {label: position for position, label in enumerate(clustering.labels)}
+            lost = cohort.follow_up.lost[clustering.group]
+            self.cluster = np.append(self.cluster, [number.get(label_of(each), len(number)) for each in lost])
         self.blocks = [terms] if clustering.correlated else [[each] for each in terms]
+
+    def times(self, counts: np.ndarray) -> np.ndarray:
+        """How often each patient is drawn, the lost included, for each row of the clusters' `counts`."""
+        return np.pad(counts, ((0, 0), (0, 1)), constant_values=1)[:, self.cluster]
 
     def refit(self, counts: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The estimates by part, and the FACTOR, for each row of `counts`, each with whether it converged."""
@@ -61,7 +71,8 @@ class ClusterRefitter:
             points, converged = [], np.zeros(len(counts), bool)
             coefficients = np.concatenate([each.inside for each in terms])
             for replicate, times in enumerate(counts):
-                marginal = marginal_of(terms, times, correlated=clustering.correlated)
+                reweighted = [self._reweighted(each, times) for each in terms]
+                marginal = marginal_of(reweighted, times, correlated=clustering.correlated)
                 start = marginal.point(coefficients, factor)
                 found = descend(marginal, rule_of(marginal, order), start, clustering.modes[:, own])
                 points.append(found.point)
@@ -71,3 +82,9 @@ class ClusterRefitter:
                 estimates = np.array(points)[:, stretch] @ each.rows.problem.transform.T
                 refits[each.outcome.part] = estimates, converged
         return refits | {FACTOR: (factors, np.ones(len(counts), bool))}
+
+    def _reweighted(self, terms: Terms, counts: np.ndarray) -> Terms:
+        if (follow_up := terms.outcome.follow_up) is None:
+            return terms
+        weights = follow_up.weights(self.times(counts[None]))[0] * terms.outcome.weight_scale
+        return replace(terms, rows=terms.rows.weighted(weights))

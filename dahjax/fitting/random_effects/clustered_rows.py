@@ -1,15 +1,11 @@
 """One part's rows by cluster."""
 
 from collections.abc import Mapping
-from functools import partial
+from copy import copy
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csr_array
-from jax import Array
 
-from dahjax.fitting.optimiser.compiled_newton import Kernel, call_compiled, derivatives_for
 from dahjax.fitting.optimiser.row_derivatives import derivatives_at
 from dahjax.fitting.optimiser.scaled_regression import Problem, distinct_rows
 
@@ -23,13 +19,20 @@ class ClusteredRows:
     """
 
     def __init__(
-        self, problem: Problem, cluster: np.ndarray, clusters: int, bases: Mapping[int, np.ndarray], weights: np.ndarray | None = None
+        self,
+        problem: Problem,
+        cluster: np.ndarray,
+        clusters: int,
+        bases: Mapping[int, np.ndarray],
+        weights: np.ndarray | None = None,
     ) -> None:
         """`cluster` and the `bases` of the random terms, by parameter number, have a row for each patient."""
         self.problem, self.varying = problem, list(bases)
-        first, self._row_of_patient = distinct_rows(np.column_stack([problem.row_of_patient, cluster, *bases.values()]))
+        first, self._row_of_patient = distinct_rows(
+            np.column_stack([problem.row_of_patient, cluster, *bases.values()])
+        )
         self.cluster, self._clusters = cluster[first], clusters
-        self.weigh(weights)
+        self._weigh(weights)
         row = problem.row_of_patient[first]
         self._days = problem.y[row].astype(np.int32), problem.limit[row].astype(np.int32)
         owns = np.eye(len(problem.bases))[None]
@@ -37,8 +40,13 @@ class ClusteredRows:
         self.fixed = np.hstack(problem.bases)[row, None] * owns[..., problem.owner]
         self.random = np.hstack(list(bases.values()))[first, None] * owns[..., owner]
 
-    def weigh(self, weights: np.ndarray | None) -> None:
-        """Count each patient so many times, by default once."""
+    def weighted(self, weights: np.ndarray) -> "ClusteredRows":
+        """With each patient counted so many times."""
+        rows = copy(self)
+        rows._weigh(weights)
+        return rows
+
+    def _weigh(self, weights: np.ndarray | None) -> None:
         self.weights = np.bincount(self._row_of_patient, weights).astype(float)
         rows = np.arange(len(self.cluster))
         self._totals = csr_array((self.weights, (self.cluster, rows)), (self._clusters, len(rows)))
