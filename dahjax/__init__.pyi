@@ -55,6 +55,7 @@ from .report.figures.sizes import plot_interim as plot_interim
 from .report.figures.sizes import plot_size_uncertainty as plot_size_uncertainty
 from .study.results import load_results as load_results
 from .study.run import run_study as run_study
+from .trials.design.clusters import Clusters as Clusters
 from .trials.design.dropout import Dropout as Dropout
 from .trials.design.interim.bayesian import Bayesian as Bayesian
 from .trials.design.interim.boundaries import spending_boundaries as spending_boundaries

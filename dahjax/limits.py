@@ -18,6 +18,9 @@ MAX_GRID_CELLS = 1_000_000
 MAX_REPLICATES = 100_000
 MAX_ADJUSTED_TERMS = 100
 MAX_ADJUSTED_CELLS = 20_000_000
+MAX_CLUSTER_SIZE = 1_000_000
+MAX_PERIODS = 60
+MAX_CLUSTER_PERIODS = 20_000
 MAX_UPLOAD_BYTES = 100_000_000
 MAX_WHOLE_TRIAL = 200_000
 MAX_SIMULATED_PATIENTS = 30_000_000
@@ -46,6 +49,14 @@ def number_between(name: str, value: object, lowest: float, highest: float) -> f
     value = _plain(value)
     if not _is_finite_number(value) or not lowest < value < highest:
         raise InputError(f"{name} is {value!r}. Give a number above {lowest:g} and below {highest:g}.")
+    return float(value)
+
+
+def number_from(name: str, value: object, lowest: float, highest: float) -> float:
+    """`value` as a float, if it lies in `lowest..highest`, ends included."""
+    value = _plain(value)
+    if not _is_finite_number(value) or not lowest <= value <= highest:
+        raise InputError(f"{name} is {value!r}. Give a number from {lowest:g} to {highest:g}.")
     return float(value)
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from dahjax.analysis.adjusted.models import require_adjustable
 from dahjax.analysis.adjusted.reported import adjusted_row, adjusted_terms
+from dahjax.analysis.cluster_means import require_cluster_test
+from dahjax.analysis.cluster_trial import ClusterPeriods
 from dahjax.analysis.deviates import p_value_from_z
 from dahjax.analysis.estimates import ESTIMATES, Row
 from dahjax.analysis.histogram import Histogram
@@ -39,6 +41,8 @@ def analyse(
     test: str | UserTest | Iterable[str | UserTest] = "mann_whitney",
     strata: str | None = None,
     adjust: str | None = None,
+    cluster: str | None = None,
+    period: str | None = None,
     alternative: str = "two-sided",
     margin: float | None = None,
     death_worst: bool = False,
@@ -53,6 +57,8 @@ def analyse(
     for "mean_ratio", "brunner_munzel" (win odds) or "proportional_odds". `death_worst` ranks a death below a
     survivor's 0 days. `adjust` names baseline covariates, such as "sex + age": "welch" and "mann_whitney"
     become analyses of covariance, of days and of ranks, and "proportional_odds" the adjusted model.
+    `cluster` names the column of what was randomised, if not patients, and `period` that of a crossover's
+    or stepped wedge's periods. "welch" and "mann_whitney" then compare the clusters' means of days and ranks.
 
     `estimate` is the `measure` of treated against control, and `lower` and `upper` are its two-sided
     interval at `level`. `control` and `treated` are each arm's mean or median. `note` qualifies a row, and
@@ -66,9 +72,14 @@ def analyse(
     _check_choice(tests, strata, margin)
     for resolved in tests if adjust is not None else ():
         require_adjustable(resolved)
+    _check_clustering(tests, adjust, cluster, period)
     patients = checked_pilot(data, window=window, min_stay=min_stay)
     is_treated = _treated(patients, arm, control)
     terms = None if adjust is None else adjusted_terms(adjust, patients, arm, is_treated)
+    clustered = None
+    if cluster is not None:
+        periods = None if period is None else _complete_column(patients, "period", period)
+        clustered = ClusterPeriods.of(_complete_column(patients, "cluster", cluster), periods, is_treated)
     rows = []
     for resolved in tests:
         cells, shape = _cells(patients, resolved, window, strata)
@@ -76,6 +87,7 @@ def analyse(
         found = {} if terms is None else adjusted_row(resolved, terms, cells, shape[0], level)
         if isinstance(own := resolved.test.statistic, PatientTest):
             found = _own_row(own, patients.assign(arm=is_treated.astype(np.int64)))
+        found = found if clustered is None else clustered.row(resolved, cells, shape[0], level)
         with jax.enable_x64():
             rows.append(_row(resolved, np.reshape(arms, (2, *shape)), level, found))
     table = pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_NUMBERS, float))
@@ -121,6 +133,19 @@ def _check_choice(tests: list[ResolvedTest], strata: str | None, margin: float |
         raise InputError("Only the test 'van_elteren' uses strata. Add it to test, or leave strata out.")
     if margin is not None and len({resolved.test.measure for resolved in tests}) > 1:
         raise InputError("Each test has its margin on a scale of its own. Give one test with one margin.")
+
+
+def _check_clustering(
+    tests: list[ResolvedTest], adjust: str | None, cluster: str | None, period: str | None
+) -> None:
+    if cluster is None and period is not None:
+        raise InputError("period needs cluster. Name the clusters' column, or give the period to adjust.")
+    if cluster is not None and adjust is not None:
+        raise InputError(
+            "adjust does not go with cluster: clusters are compared by their means. Leave one out."
+        )
+    for resolved in tests if cluster is not None else ():
+        require_cluster_test(resolved, "cluster")
 
 
 def _complete_column(patients: pd.DataFrame, argument: str, name: str | None) -> pd.Series:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
@@ -20,20 +21,24 @@ from dahjax.effects.effect import (
     why_unreached,
 )
 from dahjax.effects.solver import table_cells
-from dahjax.errors import InputError, OutOfReach
-from dahjax.limits import MAX_GRID_CELLS, MAX_SCENARIOS, as_list, number_between
+from dahjax.errors import InputError, OutOfReach, suggest
+from dahjax.limits import MAX_GRID_CELLS, MAX_PATIENTS, MAX_SCENARIOS, as_list, number_between, whole_number
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64, map_members
 from dahjax.models.strata import strata_of
 from dahjax.runtime.compiling import cached_jit
 from dahjax.trials.design.categories import categories, checked_categories
-from dahjax.trials.design.design import checked_alpha
+from dahjax.trials.design.clusters import Clusters
+from dahjax.trials.design.design import Design, checked_alpha
+from dahjax.trials.engine.runner import Run
 from dahjax.trials.power import described
+from dahjax.trials.rates import Outcomes
 from dahjax.trials.sample_size import interpolated_size
 from dahjax.trials.scenarios import Scenarios
 from dahjax.trials.simulation import GridOptions, Simulation, checked_options, checked_sizes
 
-_RESULTS = ["power", "power_se", "type1_error", "type1_error_se", "expected_n", "failed_trials"]
+_RESULTS = ("power", "type1_error", "expected_", "max_months", "failed_trials")
+_OF_CLUSTERS = ("clusters.size", "clusters.icc", "clusters.autocorrelation", "clusters.size_cv")
 
 
 @cached_jit(static=("parameter", "cells"))
@@ -64,7 +69,61 @@ def _checked_vary(control: Model, vary: Mapping[str, Any] | None) -> dict[str, l
     return {
         control._known(name): [number_between(name, v, -math.inf, math.inf) for v in as_list(name, values)]
         for name, values in (vary or {}).items()
+        if not str(name).startswith("clusters.")
     }
+
+
+def _varied_clusters(design: Design, vary: Mapping[str, Any] | None) -> dict[str, list[float]]:
+    given = {name: values for name, values in (vary or {}).items() if str(name).startswith("clusters.")}
+    for name in given:
+        if name not in _OF_CLUSTERS:
+            raise InputError(f"A grid cannot vary {name!r}. {suggest(name, _OF_CLUSTERS)}")
+        if design.keywords.get("clusters") is None:
+            raise InputError(
+                f"vary names {name!r}, but the trial has no clusters. Describe them in clusters."
+            )
+    return {name: as_list(name, values) for name, values in given.items()}
+
+
+def _crossed_designs(design: Design, varied: Mapping[str, list[float]]) -> list[Design]:
+    if not isinstance(clusters := design.keywords.get("clusters"), Clusters):
+        return [design]
+    names = [name.removeprefix("clusters.") for name in varied]
+    changes: list[dict[str, Any]] = [
+        dict(zip(names, row, strict=True)) for row in itertools.product(*varied.values())
+    ]
+    return [Design.checked(**{**design.keywords, "clusters": replace(clusters, **each)}) for each in changes]
+
+
+def _sizes_for_all(designs: list[Design], n: object) -> np.ndarray:
+    step = math.lcm(*(design.step for design in designs))
+    for given in as_list("n", n) if step > min(design.step for design in designs) else ():
+        if (size := whole_number("n", given, 2, MAX_PATIENTS)) % step:
+            nearest = " or ".join(f"{near:,}" for near in (size - size % step, size + -size % step) if near)
+            raise InputError(
+                f"n is {size:,}, which does not divide into whole sets of clusters of every size in vary. "
+                f"Give multiples of {step:,}, such as {nearest}."
+            )
+    return [checked_sizes(design, n) for design in designs][-1]
+
+
+def _outcomes(
+    designs: list[Design], scenarios: Scenarios, run: Run, sizes: np.ndarray, alphas: list[float]
+) -> Outcomes:
+    """Each design's control arms in turn. The designs differ only in their clusters."""
+    others = [scenarios.fingerprint(design) for design in designs[1:]]
+    simulation = Simulation.start(designs[0], scenarios, run, sizes, alphas, *others)
+    if not others:
+        return simulation.outcomes(sizes, alphas)
+    found = [replace(simulation, design=design).outcomes(sizes, alphas) for design in designs]
+    tallies = np.concatenate([each.tallies for each in found])
+    counts = np.concatenate([each.extras["clusters"] for each in found]).repeat(
+        len(scenarios.treated), axis=0
+    )
+    cautions = tuple(dict.fromkeys(caution for each in found for caution in each.cautions))
+    return replace(
+        found[0], tallies=tallies, ignoring_futility=tallies, extras={"clusters": counts}, cautions=cautions
+    )
 
 
 def _coefficients(controls: list[Model], parameter: str, measure: str, values: list[float]) -> np.ndarray:
@@ -92,6 +151,8 @@ def power_grid(
 
     The effects are shifts of `parameter`: coefficients, or targets that are calibrated for each control arm.
     A target that one cannot reach has empty rows and a warning. All scenarios share their random numbers.
+    With `clusters`, `vary` also takes "clusters.size", "clusters.icc", "clusters.autocorrelation" and
+    "clusters.size_cv".
     """
     design, run = checked_options(options)
     if design.interim and design.interim._blinded:
@@ -108,15 +169,18 @@ def power_grid(
         values = [number_between(measure, value, -100, 100) for value in as_list(measure, given)]
     else:
         values = checked_targets(measure, given)
-    varied, sizes = _checked_vary(control, vary), checked_sizes(design, n)
+    varied, of_clusters = _checked_vary(control, vary), _varied_clusters(design, vary)
+    axes, n = of_clusters | varied, as_list("n", n)
     alphas = [checked_alpha(level) for level in as_list("alpha", alpha)]
-    count = math.prod(map(len, varied.values())) * len(values)
-    if count > MAX_SCENARIOS or count * len(alphas) * len(sizes) > MAX_GRID_CELLS:
+    count = math.prod(map(len, axes.values())) * len(values)
+    if count > MAX_SCENARIOS or count * len(alphas) * len(n) > MAX_GRID_CELLS:
         raise InputError(
-            f"The grid has {count:,} scenarios and {count * len(alphas) * len(sizes):,} cells. "
+            f"The grid has {count:,} scenarios and {count * len(alphas) * len(n):,} cells. "
             f"Give at most {MAX_SCENARIOS:,} and {MAX_GRID_CELLS:,}, or split it."
         )
 
+    designs = _crossed_designs(design, of_clusters)
+    sizes = _sizes_for_all(designs, n)
     controls = [
         control.replace(dict(zip(varied, row, strict=True))) for row in itertools.product(*varied.values())
     ]
@@ -127,7 +191,8 @@ def power_grid(
         reason = why_unreached(controls[arm], parameter, measure, values[effect])
         if unreached.all():
             raise OutOfReach(reason)
-        warnings.append(f"{unreached.sum():,} of {count:,} scenarios have no result. In the first: {reason}")
+        missing = unreached.sum() * len(designs)
+        warnings.append(f"{missing:,} of {count:,} scenarios have no result. In the first: {reason}")
     control_tables = np.stack([checked_categories("control", arm, design.cells) for arm in controls])
     pairs = zip(controls, np.nan_to_num(coefficients), strict=True)
     treated_tables = np.stack([_treated_tables(arm, parameter, row, design.cells) for arm, row in pairs])
@@ -141,18 +206,21 @@ def power_grid(
         return [(arm, treated_arms(arm, parameter, row)) for arm, row in rows]
 
     scenarios = Scenarios.of_tables(design, control_tables, treated_tables, strata_of(control)[1], models)
-    outcomes = Simulation.start(design, scenarios, run, sizes, alphas).outcomes(sizes, alphas)
+    outcomes = _outcomes(designs, scenarios, run, sizes, alphas)
 
     results = outcomes.table(staged=design.interim is not None)
-    table = pd.MultiIndex.from_product([*varied.values(), values, alphas, sizes]).to_frame(index=False)
-    table.columns = [*varied, measure, "alpha", "n"]
-    by_row = np.repeat(coefficients.ravel(), len(alphas) * len(sizes))
+    table = pd.MultiIndex.from_product([*axes.values(), values, alphas, sizes]).to_frame(index=False)
+    table.columns = [*axes, measure, "alpha", "n"]
+    by_row = np.repeat(np.tile(coefficients.ravel(), len(designs)), len(alphas) * len(sizes))
     if measure != "coefficient":
-        table.insert(len(varied) + 1, "coefficient", by_row)
+        table.insert(len(axes) + 1, "coefficient", by_row)
     table = table.join(results.drop(columns="n"))
     table.loc[np.isnan(by_row), table.columns.intersection(["power", "power_se", "expected_n"])] = np.nan
     warnings += outcomes.warnings(design.test.name, alphas)
-    return described(table, run, axes=(measure, *varied), parameter=parameter, warnings=tuple(warnings))
+    table = described(table, run, axes=(measure, *axes), parameter=parameter, warnings=tuple(warnings))
+    if "clusters" in table:
+        table.attrs["clusters_a_set"] = int(designs[0].step * table["clusters"][0] // sizes[0])
+    return table
 
 
 def sizes_needed(grid: pd.DataFrame, *, power: float = 0.9) -> pd.DataFrame:
@@ -160,16 +228,25 @@ def sizes_needed(grid: pd.DataFrame, *, power: float = 0.9) -> pd.DataFrame:
 
     It is interpolated between the grid's sizes, with the probit of power linear in √n. Where they do not
     bracket it, `n` is missing and `status` says "below the grid", "above the grid" or "no result".
+    For a cluster trial it is rounded up to whole sets of `clusters`.
     """
     target = number_between("power", power, 0, 1)
     if not isinstance(grid, pd.DataFrame) or not {"n", "power", "alpha"} <= set(grid.columns):
         raise InputError("grid must have the columns n, power and alpha. Give what power_grid returns.")
-    keys, rows = [name for name in grid.columns if name not in ("n", *_RESULTS)], []
+    keys = [
+        name for name in grid.columns if name not in ("n", "clusters") and not str(name).startswith(_RESULTS)
+    ]
+    rows, a_set = [], grid.attrs.get("clusters_a_set", 1)
     for key, group in grid.groupby(keys, sort=False, dropna=False):
         sizes, powers = group.sort_values("n")[["n", "power"]].to_numpy(float).T
         n, best = interpolated_size(sizes, powers, target), group["power"].max()
         outside = "no result" if np.isnan(best) else "below the grid" if best >= target else "above the grid"
-        rows.append((*key, n, outside if np.isnan(n) else "ok"))
-    table = pd.DataFrame(rows, columns=[*keys, "n", "status"])
+        found = {"n": n}
+        if "clusters" in grid:
+            each = group["n"].iloc[0] / group["clusters"].iloc[0]
+            count = np.ceil(n / each / a_set) * a_set
+            found = {"n": count * each, "clusters": count}
+        rows.append((*key, *found.values(), outside if np.isnan(n) else "ok"))
+    table = pd.DataFrame(rows, columns=[*keys, "n", *["clusters"] * ("clusters" in grid), "status"])
     table.attrs = grid.attrs | {"power": target}
     return table

@@ -54,6 +54,7 @@ def power(
             and "treated".
         switching: The share who get the other arm's care, or a dict of it for "control" and "treated".
         interim: A `GroupSequential`, `Bayesian` or `Reestimation`. `n` is then the largest or planned size.
+        clusters: `Clusters`, to randomise those in place of patients. `n` must be a whole number of them.
         accrual: Patients enrolled a month: a rate, one for each month, or a dict from month to rate.
         multiplicity: For several treatments, "dunnett", "holm", "bonferroni" or "none". The type I error is
             then familywise.

@@ -59,7 +59,9 @@ def plot_size_grid(grid: pd.DataFrame, *, power: float = 0.9) -> Figure:
     """
     sizes = sizes_needed(grid, power=power)
     effect = next((name for name in MEASURE_LABELS if name in sizes), "coefficient")
-    crossed = [name for name in sizes.columns if name not in ("n", "status", "coefficient", effect)]
+    crossed = [
+        name for name in sizes.columns if name not in ("n", "clusters", "status", "coefficient", effect)
+    ]
     varying = [name for name in (effect, *crossed) if name in sizes and sizes[name].nunique() > 1]
     if not varying:
         raise InputError("Nothing but n varies in this grid, so it has no map. Use plot_power.")
@@ -124,6 +126,10 @@ def _axis_label(name: str, grid: pd.DataFrame) -> str:
     known = MEASURE_LABELS | {
         "coefficient": f"Coefficient on {parameter}" if parameter else "Coefficient",
         "alpha": "Significance level",
+        "clusters.size": "Patients in a cluster-period",
+        "clusters.icc": "Intracluster correlation",
+        "clusters.autocorrelation": "Cluster autocorrelation",
+        "clusters.size_cv": "Coefficient of variation of cluster size",
     }
     return plain(known.get(name, f"Control arm's {name}"))
 

@@ -83,6 +83,18 @@ class AccrualByPeriod(Section):
         return dict(zip(self.months, self.rates, strict=True))
 
 
+class Clusters(Section):
+    size: Annotated[int, Field(ge=1), WHOLE]
+    icc: Share
+    layout: Annotated[str, one_of(lambda: names_in("trials.design.clusters", "LAYOUTS"))] = "parallel"
+    periods: Annotated[int, Field(ge=1), WHOLE] | None = None
+    autocorrelation: Annotated[float, Field(ge=0, le=1)] | None = None
+    size_cv: Annotated[float, Field(ge=0)] = 0.0
+
+    def option(self) -> object:
+        return dj.Clusters(**self.given())
+
+
 class Reestimation(Section):
     max_n: Size
     min_n: Size | None = None
@@ -120,6 +132,7 @@ class Trial(Section):
         | None
     ) = None
     switching: Annotated[Annotated[Share, VALUE] | Annotated[SwitchingByArm, TABLE], BY_SHAPE] | None = None
+    clusters: Clusters | None = None
     group_sequential: GroupSequential | None = None
     bayesian: Bayesian | None = None
     reestimation: Reestimation | None = None

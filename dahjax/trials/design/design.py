@@ -20,6 +20,7 @@ from dahjax.limits import MAX_PATIENTS, as_list, number_between
 from dahjax.trials.design.accrual import Accrual
 from dahjax.trials.design.adjustment import Adjustment
 from dahjax.trials.design.categories import joint_to_parts
+from dahjax.trials.design.clusters import Clusters
 from dahjax.trials.design.dropout import DropoutOption, Losses
 from dahjax.trials.design.interim.looks import Interim
 from dahjax.trials.design.option import Chances, Option
@@ -29,7 +30,16 @@ from dahjax.trials.design.switching import Switching
 from dahjax.trials.design.treatments import Treatments
 
 # In the order in which they act.
-OPTIONS: tuple[type[Option], ...] = (Switching, Losses, Interim, Treatments, Accrual, Adjustment, OwnAnalysis)
+OPTIONS: tuple[type[Option], ...] = (
+    Switching,
+    Losses,
+    Interim,
+    Treatments,
+    Accrual,
+    Adjustment,
+    Clusters,
+    OwnAnalysis,
+)
 
 
 class OptionsBesidesAlpha(TypedDict, total=False):
@@ -42,6 +52,7 @@ class OptionsBesidesAlpha(TypedDict, total=False):
     switching: float | Mapping[str, float] | None
     interim: Interim | None
     adjust: str | None
+    clusters: Clusters | None
     multiplicity: str | None
     power_kind: str | None
     accrual: float | Sequence[float] | Mapping[float, float] | None
