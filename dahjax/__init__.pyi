@@ -50,6 +50,7 @@ from .report.figures.diagnostics import plot_qq as plot_qq
 from .report.figures.diagnostics import plot_worms as plot_worms
 from .report.figures.locations import plot_locations as plot_locations
 from .report.figures.power_curve import plot_power as plot_power
+from .report.figures.readings import plot_sensitivity as plot_sensitivity
 from .report.figures.size_grid import plot_size_grid as plot_size_grid
 from .report.figures.sizes import plot_interim as plot_interim
 from .report.figures.sizes import plot_size_uncertainty as plot_size_uncertainty

@@ -1,24 +1,21 @@
 """All that the answer takes for granted, topic by topic."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from dahjax.checks.comparison import MODEL_NAMES, stay_label
 from dahjax.data.findings import counted
 from dahjax.report import phrases
 from dahjax.report.phrases import Values, exact_percent
-from dahjax.report.wording import differences
 from dahjax.trials.design.phrasing import direction
 from dahjax.words import capital, days, joined, level
 
 
-def assumptions(values: Values, notes: Sequence[str]) -> Iterator[tuple[str, list[str]]]:
+def assumptions(values: Values) -> Iterator[tuple[str, list[str]]]:
     stay = stay_label(values["endpoint"]["min_stay"])
     yield "Endpoint", [f"{capital(phrases.endpoint(values))}; {stay}. {capital(phrases.deaths(values))}."]
     if "data" in values:
         yield "Data", list(_data(values["data"]))
-    if notes:
-        yield "Notes", list(notes)
     if "fit" in values:
         yield "Model", [MODEL_NAMES[values["fit"]["model"]], *_parts(values["fit"])]
     if "trial" in values:
@@ -39,6 +36,8 @@ def _data(data: Values) -> Iterator[str]:
     counts += [counted(data["deaths"], "death")] if data["deaths"] is not None else []
     counts += [f"{data['with_care']:,} with later care"] if data["with_care"] is not None else []
     yield f"{'; '.join(counts)}. Median {days(data['median'])}, mean {data['mean']:.1f}."
+    if data.get("follow_up"):
+        yield data["follow_up"]
     if data["description"]:
         yield data["description"]
 
@@ -89,7 +88,7 @@ def _effect(effect: Values, arm: Values) -> Iterator[str]:
             f"Every {kind} from {edges[0]:.3g} to {edges[1]:.3g} gives {phrases.target_effect(effect)}, "
             "and the midpoint is used."
         )
-    yield f"This gives {differences(effect)}."
+    yield f"This gives {phrases.differences(effect)}."
     yield f"Treated arm: {phrases.spread(arm)}."
 
 

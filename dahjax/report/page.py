@@ -7,14 +7,18 @@ import jinja2
 from markupsafe import Markup
 
 from dahjax.report import phrases
+from dahjax.report.answer import answer_lines
 from dahjax.report.assumptions import assumptions
 from dahjax.report.content import Drawing
+from dahjax.report.phrases import Tables
+from dahjax.report.protocol import protocol_paragraph
 from dahjax.report.tables import shown_table
-from dahjax.report.wording import Tables, protocol_paragraph, summary_lines
+from dahjax.report.wording import detail_lines
 
 FIGURES = {
+    "sensitivity": "The size under each other reading of the same effect and evidence, one change at a time.",
     "power": "Power and type I error by total size. The grey band is the range of Monte Carlo error.",
-    "uncertainty": "The size needed when the model is refitted to bootstrap resamples of the pilot.",
+    "uncertainty": "The size needed over bootstrap resamples of the pilot.",
     "interim": "The final size of the trial, with the effect and without it.",
     "tests": "Power and type I error of each test.",
     "grid": "The size needed over the grid of scenarios.",
@@ -39,9 +43,10 @@ _TEMPLATES = jinja2.Environment(
 
 
 def drawn(name: str, draw: Drawing) -> str:
-    from dahjax.report.figures.canvas import svg_text
+    from dahjax.report.figures.canvas import default_settings, svg_text
 
-    return svg_text(draw(), FIGURES[name])
+    with default_settings():
+        return svg_text(draw(), FIGURES[name])
 
 
 def report_page(
@@ -58,12 +63,14 @@ def report_page(
     return _TEMPLATES.get_template("report.html").render(
         **record,
         values=values,
-        answer=list(summary_lines(values, tables)),
+        answer=answer_lines(values, tables),
+        details=list(detail_lines(values, tables)),
+        notes=notes,
         protocol=protocol_paragraph(values, tables),
-        assumptions=list(assumptions(values, notes)),
+        assumptions=list(assumptions(values)),
         warnings=warnings,
         figures={name: (Markup(svg), FIGURES[name]) for name, svg in svgs.items()},
         tables={name: shown_table(name, table) for name, table in tables.items()},
         rerun=shlex.join(["dahjax", record["command"], inputs["study"], *replaced, "--out", "results"]),
-        percent=phrases.percent,
+        percent=phrases.exact_percent,
     )

@@ -1,7 +1,7 @@
 """The words for numbers, models and effects that the summary and the report share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,12 +10,23 @@ from dahjax.checks.comparison import MODEL_NAMES
 from dahjax.words import days, joined, number
 
 Values = dict[str, Any]  # as in JSON
+Tables = Mapping[str, pd.DataFrame]
 
 _PARTS = {
     "extension": "the stay beyond the minimum",
     "care": "the days of later care",
     "away": "the days away from home",
     "home": "the days at home",
+}
+_FAMILIES = {
+    "PO": "Poisson",
+    "P": "Poisson",
+    "NBI": "negative binomial",
+    "PIG": "Poisson–inverse Gaussian",
+    "BI": "binomial",
+    "BB": "beta-binomial",
+    "BE": "beta",
+    "LOGNO": "log-normal",
 }
 _ACTED_ON = {
     "p_death": ("mortality", "mortality"),
@@ -59,6 +70,20 @@ def exact_percent(share: float) -> str:
 
 def patients(count: float) -> str:
     return f"{count:,.0f}" if math.isfinite(count) else "no finite size"
+
+
+def small(text: str) -> str:
+    return text[:1].lower() + text[1:]
+
+
+def family_words(code: str) -> str:
+    zeros = {"ZI": "zero-inflated ", "ZA": "zero-adjusted "}.get(code[:2])
+    return zeros + _FAMILIES[code[2:]] if zeros else _FAMILIES[code]
+
+
+def unresized(values: Values) -> str:
+    """A size is found without the rule that changes it, which only the interim step simulates."""
+    return f" without {values['design']['adapting']}" * values["design"]["resized"]
 
 
 def endpoint(values: Values) -> str:
@@ -171,6 +196,17 @@ def plain_mechanism(effect: Values) -> str:
 def _doing(effect: Values, on_parameters: str) -> str:
     clinical = effect["in_clinical_words"] and f"give {effect['in_clinical_words']}"
     return ", and to ".join(filter(None, [on_parameters, clinical])) or "have no effect"
+
+
+def differences(effect: Values) -> str:
+    odds = effect.get("odds_ratio")
+    faces = [
+        f"differences (treated less control) of {days(effect['median_difference'])} in the median and "
+        f"{days(effect['mean_difference'])} in the mean",
+        f"a win probability of {effect['win_probability']:.3f}",
+        *([f"a common odds ratio of {odds:.2f}"] if isinstance(odds, float) else []),
+    ]
+    return f"{faces[0]}, {joined(faces[1:])}"
 
 
 def aim(values: Values) -> str:

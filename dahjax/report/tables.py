@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dahjax.checks.comparison import MODEL_NAMES
+from dahjax.effects.faces import _LABELS as FACE_LABELS
 from dahjax.report.phrases import patients, percent
 from dahjax.trials.design.phrasing import TEST_NAMES
 from dahjax.words import capital, level
@@ -16,6 +17,8 @@ from dahjax.words import capital, level
 # Every table that a run can write, as NAME.csv.
 CAPTIONS = {
     "power": "Power and type I error by total size; SE is the Monte Carlo standard error",
+    "sensitivity": "The size under each reading, and the power of the planned size",
+    "families": "Each family for the stay, from the best fit by AIC",
     "effect": "The assumed effect on every scale; stays and readmissions are those of survivors",
     "uncertainty": "The size needed over bootstrap pilots, and the assurance",
     "looks": "The boundary and the chance of stopping at each look",
@@ -50,6 +53,8 @@ _HEADINGS = {
     "p_value": "p",
     "log_likelihood": "Log-likelihood",
     "discrepancy": "Discrepancy (days²)",
+    "face": "Measure",
+    "above_best": "Above the best",
     "aic": "AIC",
     "gaic": "GAIC",
     "null": "No effect",
@@ -63,8 +68,23 @@ _HEADINGS = {
 }
 _SHARES = ("power", "type1_error", "assurance", "null", "alternative", "share")
 _FAULTS = ("failed_trials", "failed", "unreachable", "vanished")
-_TENTHS = ("aic", "gaic", "log_likelihood", "discrepancy", "discrepancy_se")
-_NAMES = {"model": MODEL_NAMES, "test": {name: capital(words) for name, words in TEST_NAMES.items()}}
+_TENTHS = (
+    "above_best",
+    "expected_months",
+    "max_months",
+    "month",
+    "aic",
+    "gaic",
+    "log_likelihood",
+    "discrepancy",
+    "discrepancy_se",
+)
+_COUNTS = ("n", "expected_n", "expected_overrun", "enrolled")
+_NAMES = {
+    "model": MODEL_NAMES,
+    "face": FACE_LABELS,
+    "test": {name: capital(words) for name, words in TEST_NAMES.items()},
+}
 
 
 @dataclass(frozen=True)
@@ -81,6 +101,7 @@ def shown_table(name: str, table: pd.DataFrame) -> Shown:
     cells = {
         column: [_cell(value, column, _style(name, column)) for value in table[column].iloc[:_MOST_ROWS]]
         for column in table.columns
+        if (name, column) != ("sensitivity", "group")
     }
     kept = [name for name in cells if any(cells[name]) and (name not in _FAULTS or table[name].any())]
     numeric = [table[column].dtype.kind in "iuf" for column in kept]
@@ -91,17 +112,27 @@ def shown_table(name: str, table: pd.DataFrame) -> Shown:
 def _heading(column: str) -> str:
     if column.endswith("_se"):
         return "SE"
+    if column.startswith(("power_", "dropped_")):
+        return capital(column.replace("_", ": ", 1))
     is_parameter = "." in column or column == "p_death"
     return _HEADINGS.get(column, column if is_parameter else capital(column.replace("_", " ")))
 
 
 def _style(table: str, column: str) -> Callable[[float], str]:
-    if column in ("n", "expected_n") or (table == "uncertainty" and column in ("lower", "median", "upper")):
+    if column in _COUNTS or (table == "uncertainty" and column in ("lower", "median", "upper")):
         return patients
     if column in ("power_se", "type1_error_se"):
         return lambda value: percent(value, 2)
-    if column in _SHARES or column.endswith(("_efficacy", "_futility")):
+    if (
+        column in _SHARES
+        or column.endswith(("_efficacy", "_futility"))
+        or column.startswith(("power_", "dropped_"))
+    ):
         return percent
+    if column.endswith("_probability") and table == "looks":
+        return "{:.5g}".format
+    if table == "effect" or (table, column) == ("sensitivity", "mean_difference"):
+        return "{:.3g}".format
     if column == "p_value":
         return lambda value: "<0.0001" if value < 1e-4 else f"{value:.4f}"
     if column in _TENTHS:

@@ -1,29 +1,38 @@
-"""The answer in plain words, and the paragraph for a protocol."""
+"""What a study found, in plain words, beyond its answer."""
 
 import math
-from collections.abc import Iterator, Mapping
-
-import pandas as pd
+from collections.abc import Iterator
 
 from dahjax.checks.comparison import MODEL_NAMES, model_label
 from dahjax.report import phrases
-from dahjax.report.phrases import Values, patients, percent, records
+from dahjax.report.answer import answer_lines, bootstrap_rows, interval
+from dahjax.report.phrases import Tables, Values, patients, percent, records
 from dahjax.trials.design.phrasing import TEST_NAMES, direction, margin_phrase
-from dahjax.version import __version__
 from dahjax.words import capital, days, joined, level
 
-Tables = Mapping[str, pd.DataFrame]
 _RULES = {
-    "fixed": "with the coefficient held fixed",
-    "recalibrated": "with the effect recalibrated each time",
+    "fixed": "if the treatment's relative effect is held fixed",
+    "recalibrated": "if the effect is as stated in every resample",
 }
-_NO_EFFECT = {"fixed": "if the arms are alike"}
+_NO_EFFECT = dict.fromkeys(_RULES, "if the arms are alike")
 
 
-def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
+def summary_text(values: Values, tables: Tables) -> str:
+    """The answer, then an empty line, then the details. Each sentence or two has a line."""
+    parts = answer_lines(values, tables), detail_lines(values, tables)
+    return "\n\n".join(filter(None, map("\n".join, parts)))
+
+
+def detail_lines(values: Values, tables: Tables) -> Iterator[str]:
     if "trial" in values:
-        yield from _size(values, tables)
-        yield from _uncertainty(values, tables)
+        yield from _size(values)
+        yield from design_lines(values)
+        if "unadjusted" in values:
+            yield "The saving is only as sure as the covariates' effects in the pilot."
+        yield from uncertainty_lines(values, tables)
+        for name, effect in phrases.effects(values).items():
+            if phrases.has_effect(effect):
+                yield f"{f'Treatment {name}' if name else 'The effect'} gives {phrases.differences(effect)}."
         yield f"The control arm is {phrases.control_arm(values)}: {phrases.spread(values['control'])}."
     elif "fit" in values:
         fit, source = values["fit"], f"to {phrases.pilot(values)}" if "data" in values else "earlier"
@@ -48,63 +57,61 @@ def summary_lines(values: Values, tables: Tables) -> Iterator[str]:
         yield from (_analysis(row, values["analysis"]) for row in records(tables["analysis"]))
 
 
-def _size(values: Values, tables: Tables) -> Iterator[str]:
+def _size(values: Values) -> Iterator[str]:
     design, size = values["design"], values.get("sample_size")
-    goal = f"{level(values['trial']['power'])} {design['power']} {phrases.aim(values)}"
-    if size is None:
-        best = tables["power"].nlargest(1, "power").iloc[0]
-        yield f"No size was found that gives {goal}."
-        yield f"With {patients(best['n'])} patients the power is {percent(best['power'])}."
-    else:
-        allowing = f", allowing for {design['allowing']}" * bool(design["allowing"])
-        yield f"{design['verb']} {size['n']:,} patients ({size['split']}) for {goal}{allowing}."
+    if size is not None and not values.get("effect", {}).get("detectable"):
+        rates = f"{percent(size['power'])} and the {design['type1_error']} {percent(size['type1_error'])}"
         yield (
-            f"At that size{_unadjusted(values)} the simulated power is {percent(size['power'])} and the "
-            f"{design['type1_error']} {percent(size['type1_error'])}. Monte Carlo error alone puts the size "
-            f"between {patients(size['lower'])} and {patients(float(size['upper']))}."
+            f"With {size['n']:,} patients{phrases.unresized(values)} the simulated power is {rates}. Monte "
+            f"Carlo error alone puts the size between {size['lower']:,} and {patients(float(size['upper']))}."
         )
-    if planned := values.get("planned"):
-        power = percent(planned["power"])
-        yield f"The planned {planned['n']:,} patients give {power} power{_unadjusted(values)}."
+
+
+def design_lines(values: Values) -> Iterator[str]:
+    """What the design's options do to the trial."""
+    size = values.get("planned") or values.get("sample_size") or {}
+    extras = size.get("extras", {})
+    if "power_any" in extras:
+        each = joined([f"{percent(extras[f'power_{name}'])} for {name}" for name in phrases.effects(values)])
+        any_, all_ = percent(extras["power_any"]), percent(extras["power_all"])
+        yield f"The power is {each}: {any_} for at least one treatment, and {all_} for all together."
+    if "unadjusted" in values:
+        plain, adjusted = values["unadjusted"]["n"], values["sample_size"]["n"]
+        change = f"{'saves' if adjusted <= plain else 'costs'} {abs(1 - adjusted / plain):.0%}"
+        yield (
+            f"On the same simulated trials, an unadjusted analysis needs {plain:,} patients, so adjustment "
+            f"{change}."
+        )
     if "interim" in values:
-        yield _interim(values)
+        yield _interim(values, size["n"])
+    if (months := values.get("interim", extras)).get("max_months"):
+        longest, average = f"{months['max_months']:.1f} months", months["expected_months"]
+        lasts = f"at most {longest}, and {average:.1f} on average" if "interim" in values else longest
+        yield f"From the first patient to the last outcome, the trial lasts {lasts}."
 
 
-def _unadjusted(values: Values) -> str:
-    """A size is found without the rule that changes it, which only the interim step simulates."""
-    return f" without {values['design']['adapting']}" * values["design"]["resized"]
-
-
-def _interim(values: Values) -> str:
+def _interim(values: Values, n: int) -> str:
     result, design = values["interim"], values["design"]
-    n = (values.get("planned") or values["sample_size"])["n"]
     trial = f"of up to {n:,} patients"
     if design["resized"]:
         error = f"a {design['type1_error']} of {percent(result['type1_error'])}"
         trial = f"planned for {n:,} patients has {percent(result['power'])} power and {error}, and"
     average = f"{patients(result['expected_n'])} on average if the effect is as assumed"
+    if overrun := result.get("expected_overrun"):
+        average += f", counting {patients(overrun)} who are still in follow-up when it stops"
     return f"With {design['adapting']}, a trial {trial} enrols {average}."
 
 
-def _uncertainty(values: Values, tables: Tables) -> Iterator[str]:
-    if "uncertainty" not in values:
+def uncertainty_lines(values: Values, tables: Tables) -> Iterator[str]:
+    if not (rows := list(bootstrap_rows(tables))):
         return
-    about = values["uncertainty"]
-    rows = [row for row in records(tables["uncertainty"]) if not math.isnan(row["lower"] + row["upper"])]
-    if not rows:
-        return
-
-    def interval(row: Values) -> str:
-        if math.isinf(row["upper"]):
-            return f"{patients(row['lower'])} or more, with no upper limit,"
-        return f"{patients(row['lower'])} to {patients(row['upper'])}"
-
-    rules = _RULES | ({} if any(map(phrases.has_effect, phrases.effects(values).values())) else _NO_EFFECT)
-    ranges = ", and ".join(f"{interval(row)} {rules[row['rule']]}" for row in rows)
+    about, differ = values["uncertainty"], any(map(phrases.has_effect, phrases.effects(values).values()))
+    rules = _RULES if differ else _NO_EFFECT
+    ranges = ", and ".join(f"{interval(row['lower'], row['upper'])} {rules[row['rule']]}" for row in rows)
     assurance = joined([percent(row["assurance"], 0) for row in rows])
     yield (
-        f"The pilot leaves the size uncertain: its {level(about['level'])} bootstrap interval is {ranges}. "
-        f"Averaged over that uncertainty, the power of {about['n']:,} patients{_unadjusted(values)} "
+        f"Over resamples of the pilot, the {level(about['level'])} interval of the size is {ranges}. "
+        f"Averaged over them, the power of {about['n']:,} patients{phrases.unresized(values)} "
         f"(the assurance) is {assurance}{' respectively' * (len(rows) > 1)}."
     )
 
@@ -139,53 +146,6 @@ def _analysis(row: Values, analysis: Values) -> str:
     p_value = _p_value(row["p_value"])
     if math.isnan(row["estimate"]):
         return f"{name}: {p_value}."
-    interval = f" ({level(analysis['level'])} interval {row['lower']:.3g} to {row['upper']:.3g})"
-    interval = "" if math.isnan(row["lower"] + row["upper"]) else interval
-    return f"{name}: {p_value}, {row['measure'].replace('_', ' ')} {row['estimate']:.3g}{interval}."
-
-
-def protocol_paragraph(values: Values, tables: Tables) -> str:
-    """The paragraph for the planned size, or else for the one found. Nothing if there is neither."""
-    size = values.get("planned") or values.get("sample_size")
-    if size is None:
-        return ""
-    trial, design = values["trial"], values["design"]
-    sentences = [
-        f"The primary endpoint is {phrases.endpoint(values)}; {phrases.deaths(values)}.",
-        f"Outcomes in the control arm are assumed to follow {phrases.control_arm(values)} "
-        f"({phrases.spread(values['control'])}).",
-    ]
-    if values["control"]["initial_stay_only"]:
-        sentences.append("The model covers death and the initial stay, and no later days away from home.")
-    for name, effect in phrases.effects(values).items():
-        who = f"Treatment {name}" if name else "The treatment"
-        sentences.append(f"{who} is assumed to {phrases.plain_mechanism(effect)}.")
-        if phrases.has_effect(effect):
-            sentences.append(f"This gives {differences(effect)}.")
-    strata = values["control"]["strata"]
-    within = f" within {len(strata)} strata" if strata else ""
-    sentences += [
-        f"{design['randomised']} will be randomised {design['allocation']}{within}, and the arms compared by "
-        f"{design['test']}.",
-        *phrases.options(values).values(),
-        f"Enrolling {'up to ' * design['verb'].endswith('up to')}{size['n']:,} patients ({size['split']}) "
-        f"gives {percent(size['power'])} {design['power']}{_unadjusted(values)} {phrases.aim(values)} "
-        f"({trial['trials']:,} simulated trials; Monte Carlo standard error {percent(size['power_se'])}; "
-        f"simulated {design['type1_error']} {percent(size['type1_error'])}).",
-    ]
-    if "interim" in values:
-        sentences.append(_interim(values))
-    sentences += _uncertainty(values, tables)
-    sentences.append(
-        f"The simulations used dahjax {__version__} with seed {trial['seed']}, following the method of Yuan, "
-        "Villar and Couturier (2026)."
-    )
-    return " ".join(sentences)
-
-
-def differences(effect: Values) -> str:
-    return (
-        f"differences (treated less control) of {days(effect['median_difference'])} in the median "
-        f"and {days(effect['mean_difference'])} in the mean, and a win probability of "
-        f"{effect['win_probability']:.3f}"
-    )
+    limits = f" ({level(analysis['level'])} interval {row['lower']:.3g} to {row['upper']:.3g})"
+    limits = "" if math.isnan(row["lower"] + row["upper"]) else limits
+    return f"{name}: {p_value}, {row['measure'].replace('_', ' ')} {row['estimate']:.3g}{limits}."

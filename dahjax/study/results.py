@@ -18,7 +18,7 @@ import pandas as pd
 from dahjax.errors import InputError
 from dahjax.report.content import Content
 from dahjax.report.phrases import Values
-from dahjax.report.wording import summary_lines
+from dahjax.report.wording import summary_text
 from dahjax.study.file.fields import Section
 from dahjax.study.file.study_file import PathLike, StudyFile
 from dahjax.version import __version__
@@ -35,7 +35,8 @@ class StudyResults:
 
     `values` holds the numbers by topic, such as `values["sample_size"]["power"]`, and `tables` the
     DataFrames by name, such as `tables["power"]`. `inputs`, `seed` and `versions` say how to repeat the
-    run, and `files` names what it wrote. `notes` are the routine steps taken with the data.
+    run, and `files` names what it wrote. `warnings` has the gravest first, and `notes` what is routine or
+    harmless.
     """
 
     command: str
@@ -56,14 +57,16 @@ class StudyResults:
         return self.values.get("sample_size", {}).get("n")
 
     def _lines(self) -> list[str]:
-        remarks = [f"Note: {each}" for each in self.notes] + [f"Warning: {each}" for each in self.warnings]
-        return [self.title, *self.summary.splitlines(), *remarks]
+        remarks = [f"Warning: {each}" for each in self.warnings] + [f"Note: {each}" for each in self.notes]
+        answer, _, details = self.summary.partition("\n\n")
+        blocks = [self.title, answer, "\n".join(remarks), details]
+        return "\n\n".join(filter(None, blocks)).splitlines()
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
 
     def _repr_html_(self) -> str:
-        return "".join(f"<p>{escape(line)}</p>" for line in self._lines())
+        return "".join(f"<p>{escape(line)}</p>" for line in self._lines() if line)
 
 
 def provenance(command: str, source: StudyFile, data: PathLike | None) -> Values:
@@ -89,7 +92,7 @@ def _digest(path: Path) -> str:
 
 def results_of(record: Values, content: Content) -> StudyResults:
     values = _plain(content.values)
-    summary = "\n".join(summary_lines(values, content.tables))
+    summary = summary_text(values, content.tables)
     tables = {name: table.reset_index(drop=True) for name, table in content.tables.items()}
     return StudyResults(
         **record,

@@ -9,6 +9,7 @@ import jax
 from dahjax.errors import InputError
 from dahjax.report.content import Content
 from dahjax.report.page import drawn, report_page
+from dahjax.report.workbook import workbook_of
 from dahjax.study.checkpoints import Checkpoints
 from dahjax.study.file.study_file import PathLike, StudyFile, read_study
 from dahjax.study.outputs import check_folder, write_results
@@ -47,7 +48,8 @@ def run_job(
         results = results_of(record, sum(done, Content()))
         page = report_page(record, results.values, results.tables, results.warnings, results.notes, svgs)
         fits = (step.fit.to_json() for step in done if isinstance(step, Fitted) and step.pilot)
-        return write_results(folder, results, page, next(fits, None), source.inputs)
+        extra = {"tables.xlsx": workbook_of(results.tables)} if source.study.output.workbook else {}
+        return write_results(folder, results, page, next(fits, None), source.inputs, extra)
 
 
 def report_of(source: StudyFile, found: Content) -> str:

@@ -7,7 +7,7 @@ from typing import ParamSpec, TypeVar, cast
 from dahjax.errors import InputError
 from dahjax.report.content import Content
 from dahjax.study.file.study_file import StudyFile
-from dahjax.study.steps import pilot_steps, rivals, sizing
+from dahjax.study.steps import pilot_steps, readings, rivals, sizing
 from dahjax.study.steps.control_arm import control_arm, days_figure
 from dahjax.study.steps.fit_questions import infer
 from dahjax.study.steps.pilot_steps import Fitted, Pilot
@@ -84,7 +84,9 @@ def fit_steps(source: StudyFile) -> Iterator[Content]:
     )
     yield infer(study.inference, study.model, study.endpoint, fitted, source.files.get("inference.predict"))
     if pilot and study.checks.enabled:
-        yield pilot_steps.check_fit(study.checks, study.trial.seed, fitted.fit, None)
+        yield (checked := pilot_steps.check_fit(study.checks, study.trial.seed, fitted.fit, None))
+        if checked.values["checks"]["poor"]:
+            yield readings.better_family(fitted.fit, study.control, None)
     if pilot and study.compare:
         yield rivals.compare_fits(
             study.compare, study.model, study.checks, study.trial.seed, fitted.fit, pilot
@@ -125,8 +127,14 @@ def design_steps(
         yield (sized := run(sizing.find_size, simulator))
         if trial.interims:
             yield run(sizing.summarise_interim, simulator, sized)
-        if checking:
-            yield checking.result()
+        if sized.size and trial.adjust:
+            yield run(readings.without_adjustment, simulator)
+        if sized.size and study.sensitivity.enabled:
+            yield run(readings.other_readings, study.control, control, simulator, sized)
+        if checking and control.fit:
+            yield (checked := checking.result())
+            if checked.values["checks"]["poor"]:
+                yield run(readings.better_family, control.fit, study.control, simulator)
     if (control.fit or control.observed) and sized.size and study.uncertainty.enabled:
         asked = "uncertainty" in study.model_fields_set
         yield run(sizing.bootstrap_size, study.uncertainty, asked, study.control, control, simulator, sized)

@@ -79,7 +79,7 @@ def test_the_answer_comes_first_and_every_warning_and_table_is_shown(out):
     assert f"Enrolling {results.n} patients ({results.n // 2} per arm)" in page.text
     assert "dahjax design study.toml --out results" in page.text
     assert any("Left out 3 patients" in warning for warning in results.warnings)
-    assert [note[:12] for note in results.notes] == ["Kept the 200"]
+    assert results.notes[0].startswith("Kept the 200")
     assert not set(results.notes) & set(results.warnings)
     assert all(remark in page.text for remark in (*results.warnings, *results.notes))
     assert {f"table-{name}" for name in results.tables} <= set(page.ids)

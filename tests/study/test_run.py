@@ -61,7 +61,7 @@ def test_reestimation_starts_from_the_size_without_it(run):
     rule = dj.Reestimation(max_n=400, power=0.8)
     expected = dj.interim_summary(CONTROL, treated, n=results.n, interim=rule, **RUN)
     assert results.values["interim"]["expected_n"] == expected.expected_n
-    assert "At that size without re-estimation" in results.summary
+    assert "patients without re-estimation the simulated power" in results.summary
 
 
 def test_strata_have_their_own_parameters(run):

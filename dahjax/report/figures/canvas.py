@@ -10,7 +10,8 @@ import re
 import textwrap
 import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from html import escape
 from typing import Any, TypeAlias, TypeGuard, TypeVar
 
@@ -30,10 +31,10 @@ from dahjax.errors import InputError
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, YELLOW = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442",
 )  # fmt: skip
-INK, GREY, SILVER, PALE = "#222222", "#9A9A9A", "#BDBDBD", "#E2E2E2"
+INK, DIM, GREY, SILVER, PALE = "#222222", "#6B6B6B", "#9A9A9A", "#BDBDBD", "#E2E2E2"
 WIDTH = 7.0
 FONT_SIZE = 9
-SIZE_LABEL = "Patients in the trial, both arms together"
+SIZE_LABEL = "Patients in the trial, all arms together"
 Style = dict[str, Any]  # keywords for matplotlib
 Item = TypeVar("Item")
 Labelled: TypeAlias = Item | Mapping[Any, Item]
@@ -45,7 +46,8 @@ _MARKERS = "os^Dv>"
 _LETTER_INCHES, _LINE_INCHES = 0.064, 0.2
 _LONGEST_LABEL = 80
 _MOST_SERIES = len(_COLOURS) * len(_DASHES)
-_svg_settings = threading.Lock()
+# matplotlib's settings belong to the whole process.
+_settings = threading.RLock()
 
 Legend = Sequence[tuple[Artist, str]]
 
@@ -194,11 +196,21 @@ def add_legend(figure: Figure, entries: Legend) -> None:
         text.set(text=label, **PLAIN | {"fontsize": FONT_SIZE - 0.5})
 
 
+@contextmanager
+def default_settings() -> Iterator[None]:
+    """As if the user had no matplotlibrc and had changed no setting."""
+    defaults = {
+        name: matplotlib.rcParamsDefault[name] for name in matplotlib.rcParamsDefault if name != "backend"
+    }
+    with _settings, matplotlib.rc_context(defaults):
+        yield
+
+
 def svg_text(figure: Figure, description: str = "") -> str:
     """`figure` as an `<svg>` element for a page: the same every time, with ids that no other figure has."""
     buffer = io.StringIO()
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "dahjax", "svg.image_inline": True}
-    with _svg_settings, matplotlib.rc_context(settings), warnings.catch_warnings():
+    with _settings, matplotlib.rc_context(settings), warnings.catch_warnings():
         # The browser draws the text, with fonts of its own.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))

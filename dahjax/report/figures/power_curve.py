@@ -26,6 +26,7 @@ from dahjax.trials.sample_size import SampleSize
 
 _Z = float(ndtri(0.975))
 _MOST_MARKERS = 40
+_RISEN = 0.99
 _REMEDY = "a table from power or the result of sample_size"
 
 
@@ -74,6 +75,7 @@ def plot_power(
         entries.append((above.axvline(n, color=canvas.INK, linestyle="--", linewidth=1), f"{n:,} patients"))
     entries.append(_tolerance_band(below, alpha, trials, curves))
     above.set_ylim(0, 1.03)
+    _fit_to_the_rise(above, curves, n)
     below.set_xlim(above.get_xlim())
     above.set_xticks([])
     ticks(above.yaxis, 6, "%")
@@ -84,6 +86,16 @@ def plot_power(
     describe(below, SIZE_LABEL, "Type I error")
     add_legend(figure, entries)
     return figure
+
+
+def _fit_to_the_rise(axes: Axes, curves: Mapping[object, pd.DataFrame], n: int | None) -> None:
+    """The axis ends once every curve has risen, and stays so, to nearly 100%."""
+    points = pd.concat(curves.values())
+    rising = max(points.loc[~(points["power"] >= _RISEN), "n"].to_numpy().max(initial=0), n or 0)
+    beyond = np.unique(points.loc[points["n"] > rising, "n"])
+    if len(beyond) > 2:
+        first, last = min(points["n"].min(), n or np.inf), beyond[1]
+        axes.set_xlim(first - 0.05 * (last - first), last + 0.05 * (last - first))
 
 
 def _curves(given: Mapping[object, pd.DataFrame | SampleSize]) -> dict[object, pd.DataFrame]:

@@ -20,7 +20,7 @@ from dahjax.report.content import Content, about
 from dahjax.report.phrases import Values
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
-from dahjax.study.steps.pilot_steps import Fitted, Pilot, matched_endpoint, without_covariates
+from dahjax.study.steps.pilot_steps import Fitted, Pilot, matched_endpoint, remarks_on, without_covariates
 from dahjax.trials.design.categories import checked_categories
 
 _PUBLISHED = (
@@ -107,7 +107,7 @@ def _from_fit(control: schema.Control, fitted: Fitted) -> ControlArm:
     fit, found = fitted.fit, Content()
     if fitted.pilot and not control.covariates:
         fit = without_covariates(fit, fitted.pilot)
-        remarks = about("Without covariates", fit.warnings)
+        remarks = about("Without covariates", remarks_on(fit))
         found = Content(tables={"control_coefficients": fit.coefficients}, remarks=remarks)
     return ControlArm(
         fitted_arm(fit, control),

@@ -8,13 +8,16 @@ import pandas as pd
 
 import dahjax as dj
 from dahjax.data.components import checked_pilot
+from dahjax.data.findings import Routine
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.parts.part_choice import DIVIDE_AND_CONQUER, Part
+from dahjax.fitting.parts.part_fit import BOUNDARY
 from dahjax.report.content import Content, Drawing, about, attributes
 from dahjax.report.phrases import Values, records
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
+from dahjax.words import joined
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +125,27 @@ def _recorded(fit: Fit, pilot: Pilot | None, endpoint: Values) -> Fitted:
     }
     tables = {name: table for name, table in tables.items() if table is not None}
     values = {"endpoint": endpoint, "fit": described}
-    return Fitted(fit, pilot, values=values, tables=tables, remarks=fit.warnings)
+    return Fitted(fit, pilot, values=values, tables=tables, remarks=remarks_on(fit))
+
+
+def remarks_on(fit: Fit) -> list[str]:
+    """A part with no excess zeros, or no excess spread, has only become a simpler family."""
+    remarks, table = list(fit.warnings), fit.coefficients
+    for name, rows in table[table["note"] == BOUNDARY].groupby("part"):
+        absent = {"sigma": "spread"} | (
+            {"p_zero": "zeros"} if fit.parts[name].family.startswith("ZI") else {}
+        )
+        if (rows["parameter"].isin(absent) & (rows["term"] == "Intercept") & (rows["estimate"] < 0)).all():
+            lacks = " or ".join(absent[parameter] for parameter in rows["parameter"])
+            harmless = Routine(
+                f"The {name} part has no excess {lacks}, so {joined(list(rows['parameter']))} is at its "
+                "boundary of 0 and the family reduces to a simpler one. That is harmless."
+            )
+            start = f"In the {name} part"
+            remarks = [
+                harmless if each.startswith(start) and "at a boundary" in each else each for each in remarks
+            ]
+    return remarks
 
 
 def without_covariates(fit: Fit, pilot: Pilot) -> Fit:
@@ -141,8 +164,9 @@ def check_fit(checks: schema.Checks, seed: int, fit: Fit, control: Fit | None) -
     if control is not None and control is not fit:
         simpler = dj.qq_check(control, replicates=checks.replicates, seed=seed)
         remarks = about("Without covariates", simpler.warnings)
+    found = attributes(check, "discrepancy", "discrepancy_se", "outside", "replicates")
     return Content(
-        values={"checks": attributes(check, "discrepancy", "discrepancy_se", "outside", "replicates")},
+        values={"checks": found | {"poor": bool(check.warnings or remarks)}},
         figures={"qq": lambda: dj.plot_qq(check), "worms": lambda: dj.plot_worms(fit, seed=seed)},
         remarks=[*check.warnings, *remarks],
     )

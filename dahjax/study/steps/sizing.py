@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import pandas as pd
+
 import dahjax as dj
 from dahjax.errors import InputError, OutOfReach
 from dahjax.models.base import Model
 from dahjax.report.content import Content, about, attributes
-from dahjax.report.phrases import Values
+from dahjax.report.phrases import Values, records
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
 from dahjax.study.steps.control_arm import ControlArm
@@ -67,7 +69,7 @@ def find_size(simulator: Simulator) -> Sized:
     try:
         size = dj.sample_size(*simulator.pair, **simulator.keywords("size") | trial.given("power", "max_n"))
         values["sample_size"] = attributes(size, "n", "n_control", "n_treated", "lower", "upper", *_RATES)
-        values["sample_size"]["split"] = design.split(size.n)
+        values["sample_size"] |= {"split": design.split(size.n), "extras": _extras(size.curve, size.n)}
         remarks = list(size.warnings)
     except OutOfReach as error:
         if trial.n is None and trial.planned_n is None:
@@ -87,6 +89,7 @@ def find_size(simulator: Simulator) -> Sized:
             "n_control": controls,
             "n_treated": sum(treated),
             "split": design.split(trial.planned_n),
+            "extras": _extras(planned, trial.planned_n),
         }
         values["planned"] = sizes | {name: planned[name].iloc[0] for name in _RATES}
     n = size.n if size else None
@@ -96,12 +99,21 @@ def find_size(simulator: Simulator) -> Sized:
     )
 
 
+def _extras(table: pd.DataFrame, n: int) -> Values:
+    """What the design's options add to the row of a power table."""
+    row = records(table[table["n"] == n])[0]
+    return {
+        name: value for name, value in row.items() if name not in ("n", "n_control", "n_treated", *_RATES)
+    }
+
+
 @section("trial")
 def summarise_interim(simulator: Simulator, sized: Sized) -> Content:
     keywords = simulator.keywords("interim") | simulator.trial.keywords(resized=True)
     summary = dj.interim_summary(*simulator.pair, n=sized.required(), **keywords)
+    extras = summary.by_hypothesis.get("alternative", {})
     return Content(
-        values={"interim": attributes(summary, *_RATES, "expected_n", "expected_n_null")},
+        values={"interim": attributes(summary, *_RATES, "expected_n", "expected_n_null") | dict(extras)},
         tables=attributes(summary, *["looks"] * bool(summary.looks["n"].notna().all()), "final_sizes"),
         figures={"interim": lambda: dj.plot_interim(summary)},
         remarks=summary.warnings,
