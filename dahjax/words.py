@@ -1,5 +1,8 @@
 """Numbers and lists as sentences have them."""
 
+import shlex
+import subprocess
+import sys
 from collections.abc import Sequence
 
 
@@ -22,3 +25,8 @@ def joined(items: Sequence[str]) -> str:
 
 def capital(text: str) -> str:
     return text[:1].upper() + text[1:]
+
+
+def command_line(words: Sequence[str]) -> str:
+    """Quoted for this system's shell: that of Windows takes single quotes literally."""
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)

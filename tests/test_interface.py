@@ -82,7 +82,8 @@ def commands(parser, name):
 
 
 def study_keys(section, name):
-    for key, field in section.model_fields.items():
+    for attribute, field in section.model_fields.items():
+        key = field.alias or attribute
         plain = isinstance(field.default, bool | int | float | str)
         yield f"{name}.{key}" + (" (required)" if field.is_required() else f" = {field.default!r}" * plain)
         pending = [field.annotation]

@@ -1,6 +1,6 @@
 """What each command does. Each returns the text to print, and imports only what it needs."""
 
-import shlex
+import os
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +8,7 @@ from pathlib import Path
 from dahjax.cli.examples import example_files, example_titles
 from dahjax.errors import InputError
 from dahjax.runtime.cache import compilation_cache
+from dahjax.words import command_line
 
 Command = Callable[[Namespace], str]
 
@@ -17,6 +18,8 @@ def design(options: Namespace) -> str:
 
 
 def report_on(options: Namespace, *, restart: bool = False, distributed: bool = False) -> str:
+    # The figures need no backend, and matplotlib will not start with one that it cannot find.
+    os.environ.pop("MPLBACKEND", None)
     with compilation_cache(wanted=not options.no_cache):
         from dahjax.study.run import run_job
 
@@ -103,7 +106,7 @@ def example(options: Namespace) -> str:
 
 
 def _next_step(study: Path) -> str:
-    return "  " + shlex.join(["dahjax", "design", study.as_posix(), "--out", "results"])
+    return "  " + command_line(["dahjax", "design", study.as_posix(), "--out", "results"])
 
 
 def _csv_name(path: Path) -> str:

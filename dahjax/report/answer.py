@@ -16,8 +16,8 @@ _TOPICS = {
     "family": "the shape assumed for the stays",
     "summaries": "what the summaries leave open",
 }
-# Within this ratio of the size, a reading differs by little more than Monte Carlo error.
-_ALIKE = 1.05
+# Within this share of the size, a reading differs by little more than Monte Carlo error.
+_ALIKE = 0.05
 
 
 def answer_lines(values: Values, tables: Tables) -> list[str]:
@@ -71,11 +71,11 @@ def _greatest_mover(tables: Tables) -> str:
     if len(rows := _readings(tables)) < 2:
         return ""
 
-    def ratio(row: Values) -> float:
-        return max(row["n"] / rows[0]["n"], rows[0]["n"] / row["n"])
+    def change(row: Values) -> float:
+        return abs(row["n"] / rows[0]["n"] - 1)
 
-    if ratio(most := max(rows[1:], key=ratio)) < _ALIKE:
-        return "None of them moves the size by as much as 5%."
+    if change(most := max(rows[1:], key=change)) < _ALIKE:
+        return f"None of them moves the size by as much as {level(_ALIKE)}."
     case = f"{'if' if most['group'] == 'source' else 'using'} {phrases.small(most['assumption'])}"
     needs = f"the trial needs {patients(most['n'])}" if math.isfinite(most["n"]) else "no size is enough"
     return f"What moves the size most is {_TOPICS[most['group']]}: {case}, {needs}."

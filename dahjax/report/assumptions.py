@@ -36,8 +36,9 @@ def _data(data: Values) -> Iterator[str]:
     counts += [counted(data["deaths"], "death")] if data["deaths"] is not None else []
     counts += [f"{data['with_care']:,} with later care"] if data["with_care"] is not None else []
     yield f"{'; '.join(counts)}. Median {days(data['median'])}, mean {data['mean']:.1f}."
-    if data.get("follow_up"):
-        yield data["follow_up"]
+    if data["lost"]:
+        weighted = "The others are weighted to stand for them, as in Kaplan–Meier."
+        yield f"Follow-up ended early for {data['lost']:,} of them. {weighted} {data['follow_up']}"
     if data["description"]:
         yield data["description"]
 
@@ -114,6 +115,9 @@ def _analysis(analysis: Values) -> Iterator[str]:
         yield f"The non-inferiority margin is {analysis['margin']:g}."
     if "strata" in analysis:
         yield f"The van Elteren test is stratified by {analysis['strata']}."
+    if "cluster" in analysis:
+        periods = f", in each {analysis['period']}" if "period" in analysis else ""
+        yield f"The units of analysis are the means of each {analysis['cluster']}{periods}."
     if "adjust" in analysis:
         yield f"The tests are adjusted for {analysis['adjust']}."
     if analysis["death_worst"]:

@@ -1,6 +1,5 @@
 """The report: one page that needs no network, no script and no other file."""
 
-import shlex
 from collections.abc import Mapping, Sequence
 
 import jinja2
@@ -14,6 +13,7 @@ from dahjax.report.phrases import Tables
 from dahjax.report.protocol import protocol_paragraph
 from dahjax.report.tables import shown_table
 from dahjax.report.wording import detail_lines
+from dahjax.words import command_line
 
 FIGURES = {
     "sensitivity": "The size under each other reading of the same effect and evidence, one change at a time.",
@@ -71,6 +71,6 @@ def report_page(
         warnings=warnings,
         figures={name: (Markup(svg), FIGURES[name]) for name, svg in svgs.items()},
         tables={name: shown_table(name, table) for name, table in tables.items()},
-        rerun=shlex.join(["dahjax", record["command"], inputs["study"], *replaced, "--out", "results"]),
+        rerun=command_line(["dahjax", record["command"], inputs["study"], *replaced, "--out", "results"]),
         percent=phrases.exact_percent,
     )

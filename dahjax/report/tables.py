@@ -55,6 +55,8 @@ _HEADINGS = {
     "discrepancy": "Discrepancy (days²)",
     "face": "Measure",
     "above_best": "Above the best",
+    "clusters.size": "Cluster size",
+    "clusters.icc": "ICC",
     "aic": "AIC",
     "gaic": "GAIC",
     "null": "No effect",
@@ -79,7 +81,7 @@ _TENTHS = (
     "discrepancy",
     "discrepancy_se",
 )
-_COUNTS = ("n", "expected_n", "expected_overrun", "enrolled")
+_COUNTS = ("n", "expected_n", "expected_overrun", "enrolled", "clusters")
 _NAMES = {
     "model": MODEL_NAMES,
     "face": FACE_LABELS,
@@ -98,10 +100,14 @@ class Shown:
 
 def shown_table(name: str, table: pd.DataFrame) -> Shown:
     """The first rows as text, without the columns that are empty or count faults that never happened."""
+    if name == "sensitivity":
+        table = table.assign(
+            effect=table["reason"].where(table["reason"] != "", table["effect"].map(capital))
+        )
+        table = table.drop(columns=["group", "reason"])
     cells = {
         column: [_cell(value, column, _style(name, column)) for value in table[column].iloc[:_MOST_ROWS]]
         for column in table.columns
-        if (name, column) != ("sensitivity", "group")
     }
     kept = [name for name in cells if any(cells[name]) and (name not in _FAULTS or table[name].any())]
     numeric = [table[column].dtype.kind in "iuf" for column in kept]

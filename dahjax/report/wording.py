@@ -40,6 +40,8 @@ def detail_lines(values: Values, tables: Tables) -> Iterator[str]:
             f"{MODEL_NAMES[fit['model']]} model fitted {source}: log-likelihood "
             f"{fit['log_likelihood']:,.1f} with {fit['n_parameters']} coefficients, AIC {fit['aic']:,.1f}."
         )
+    if (icc := values.get("fit", {}).get("icc")) is not None:
+        yield f"In the fit, the days of two patients in one cluster have a correlation (icc) of {icc:.3g}."
     if about := values.get("treatment_effect"):
         mean = tables["treatment_effect"].iloc[0]
         yield (

@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+from tqdm import tqdm
 
 from dahjax.errors import InputError
 from dahjax.report.content import Content
@@ -14,7 +15,7 @@ from dahjax.study.checkpoints import Checkpoints
 from dahjax.study.file.study_file import PathLike, StudyFile, read_study
 from dahjax.study.outputs import check_folder, write_results
 from dahjax.study.results import StudyResults, provenance, results_of
-from dahjax.study.sequence import analysis_steps, design_steps, fit_steps
+from dahjax.study.sequence import Memory, analysis_steps, design_steps, fit_steps
 from dahjax.study.steps.pilot_steps import Fitted
 
 
@@ -36,11 +37,16 @@ def run_job(
     record, folder = provenance(command, source, data), None if out is None else Path(out)
     if folder is not None:
         check_folder(folder)
-    with Checkpoints(folder if command == "design" else None, record, restart=restart) as checkpoints:
+    with (
+        Checkpoints(folder if command == "design" else None, record, restart=restart) as checkpoints,
+        # On a terminal only. A step's own bar appears under this line.
+        tqdm(bar_format="{desc}", leave=False, disable=None) as status,
+    ):
+        memory = Memory(lambda doing: status.set_description_str(f"{doing}..."))
         if command == "design":
-            steps = design_steps(source, None, checkpoints.path)
+            steps = design_steps(source, memory, checkpoints.path)
         else:
-            steps = {"fit": fit_steps, "analyse": analysis_steps}[command](source)
+            steps = {"fit": fit_steps, "analyse": analysis_steps}[command](source, memory)
         if folder is None or jax.process_index() != 0:
             return results_of(record, sum(steps, Content()))
         done, svgs = _illustrated(steps)

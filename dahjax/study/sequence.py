@@ -18,6 +18,24 @@ _SAVED_FIT = (
     "leaves the size. Name the pilot in [data] for both."
 )
 
+_DOING: dict[object, str] = {
+    pilot_steps.read_data: "Reading the data",
+    pilot_steps.fit_model: "Fitting the model",
+    control_arm: "Building the control arm",
+    trial_arms: "Finding the effect",
+    infer: "Answering [inference]",
+    sizing.find_size: "Finding the size",
+    sizing.summarise_interim: "Simulating the interim looks",
+    readings.without_adjustment: "Finding the size without adjustment",
+    readings.other_readings: "Sizing the other readings",
+    readings.better_family: "Trying other families",
+    sizing.bootstrap_size: "Resampling the pilot",
+    sizing.compare_tests: "Comparing tests",
+    sizing.cross_grid: "Simulating the grid",
+    rivals.compare_fits: "Fitting the other models",
+    rivals.compare_sizes: "Sizing the other models",
+}
+
 Given = ParamSpec("Given")
 Found = TypeVar("Found", bound=Content)
 
@@ -26,14 +44,18 @@ class Memory:
     """Each step's last result, which stands for as long as the step is given the same.
 
     Sections are compared by value and earlier results by identity. Files are known by their paths alone.
+    `announce` is told what a step that may take long is about to do.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, announce: Callable[[str], None] = lambda doing: None) -> None:
+        self._announce = announce
         self._last: dict[object, tuple[object, Content]] = {}
 
     def __call__(self, step: Callable[Given, Found], *given: Given.args, **named: Given.kwargs) -> Found:
         before, found = self._last.get(step, (None, None))
         if before != (given, named):
+            if step in _DOING:
+                self._announce(_DOING[step])
             found = step(*given, **named)
             self._last[step] = ((given, named), found)
         return cast(Found, found)
@@ -54,24 +76,31 @@ def _pilot(source: StudyFile, run: Memory) -> Pilot:
     study = source.study
     assert study.data is not None
     files = [path for key, path in source.files.items() if key.startswith("data.")]
-    short_stays, keep_days = study.model.protocol is not None, study.control.deaths_keep_days
-    return run(pilot_steps.read_data, study.data, files, study.endpoint, short_stays, keep_days)
+    return run(
+        pilot_steps.read_data,
+        study.data,
+        files,
+        study.endpoint,
+        short_stays=study.model.protocol is not None,
+        keep_days=study.control.deaths_keep_days,
+        uses_care=study.model.care is not False,
+    )
 
 
-def analysis_steps(source: StudyFile) -> Iterator[Content]:
+def analysis_steps(source: StudyFile, run: Memory) -> Iterator[Content]:
     study = source.study
     if study.analysis is None:
         raise InputError(
             '[analysis] is missing. Add it, with keys such as arm = "treatment" and control = 0.'
         )
-    yield (pilot := _pilot(source, Memory()))
+    yield (pilot := _pilot(source, run))
     yield pilot_steps.analyse_trial(study.analysis, study.trial, study.endpoint, pilot)
     yield days_figure(pilot.values["endpoint"], study.model.protocol is None, pilot, None)
 
 
-def fit_steps(source: StudyFile) -> Iterator[Content]:
+def fit_steps(source: StudyFile, run: Memory) -> Iterator[Content]:
     study = source.study
-    pilot, fitted = pilot_and_fit(source, Memory())
+    pilot, fitted = pilot_and_fit(source, run)
     if study.control.observed:
         raise InputError(
             f"{source.path} takes its patients as observed. Remove control.observed to fit a model."
@@ -86,10 +115,10 @@ def fit_steps(source: StudyFile) -> Iterator[Content]:
     if pilot and study.checks.enabled:
         yield (checked := pilot_steps.check_fit(study.checks, study.trial.seed, fitted.fit, None))
         if checked.values["checks"]["poor"]:
-            yield readings.better_family(fitted.fit, study.control, None)
+            yield run(readings.better_family, fitted.fit, study.control, None)
     if pilot and study.compare:
-        yield rivals.compare_fits(
-            study.compare, study.model, study.checks, study.trial.seed, fitted.fit, pilot
+        yield run(
+            rivals.compare_fits, study.compare, study.model, study.checks, study.trial.seed, fitted.fit, pilot
         )
 
 

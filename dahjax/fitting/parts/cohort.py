@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dahjax.data.components import followed_pilot
-from dahjax.data.follow_up import WEIGHT, FollowUp, weights_of
+from dahjax.data.follow_up import WEIGHT, FollowUp
 from dahjax.distributions.families import family
 from dahjax.errors import InputError
 from dahjax.fitting.optimiser.family_likelihoods import Days, Response
@@ -29,9 +29,17 @@ class Cohort:
 
     @classmethod
     def checked(
-        cls, pilot: pd.DataFrame, window: int, min_stay: int | str, *, allow_short_stays: bool = False, uses_care: bool = True
+        cls,
+        pilot: pd.DataFrame,
+        window: int,
+        min_stay: int | str,
+        *,
+        allow_short_stays: bool = False,
+        uses_care: bool = True,
     ) -> "Cohort":
-        pilot, follow_up = followed_pilot(pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays, uses_care=uses_care)
+        pilot, follow_up = followed_pilot(
+            pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays, uses_care=uses_care
+        )
         if follow_up:
             pilot[WEIGHT] = follow_up.weights()
         window, longest = checked_window(window), min_stays(pilot, min_stay).max()

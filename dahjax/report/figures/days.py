@@ -7,7 +7,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dahjax.data.components import checked_pilot
+from dahjax.data.components import followed_pilot
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_model import Fit
 from dahjax.limits import checked_window, whole_number
@@ -59,9 +59,10 @@ def plot_dah(
     figure, (axes,) = panels([2.5])
     entries, patients, highest = [], 1, 0
     if pilot is not None:
-        pilot = checked_pilot(pilot, window=window, min_stay=0)
-        entries, patients = dah_bars(axes, pilot, window), len(pilot)
-        highest = pilot["dah"].value_counts().max()
+        pilot, follow_up = followed_pilot(pilot, window=window, min_stay=0, uses_care=False)
+        weights = follow_up.weights() if follow_up else None
+        entries, counts = dah_bars(axes, pilot, window, weights), np.bincount(pilot["dah"], weights)
+        patients, highest = counts.sum(), counts.max()
     spacing = max(1, len(pmfs) * window // 100)
     for index, ((label, pmf), style) in enumerate(zip(pmfs.items(), line_styles(list(pmfs)), strict=True)):
         style |= {"markersize": 2.8, "markevery": (index % spacing, spacing)}
@@ -81,14 +82,17 @@ def plot_dah(
     return figure
 
 
-def dah_bars(axes: Axes, pilot: pd.DataFrame, window: int) -> list[tuple[Artist, str]]:
-    counts = np.bincount(pilot["dah"], minlength=window + 1)
-    deaths = int(pilot["died"].sum()) if "died" in pilot else 0
-    name = "Pilot: survivors" if deaths else "Pilot"
-    entries = [(day_bars(axes, counts, canvas.SILVER), f"{name} ({len(pilot) - deaths:,})")]
-    if deaths:
-        bars = day_bars(axes, np.bincount(pilot["dah"], pilot["died"], window + 1), DEATH_COLOUR)
-        entries.append((bars, f"Pilot: deaths ({deaths:,})"))
+def dah_bars(
+    axes: Axes, pilot: pd.DataFrame, window: int, weights: np.ndarray | None = None
+) -> list[tuple[Artist, str]]:
+    """With `weights`, the patients stand for those whose follow-up ended early too."""
+    each, source = (np.ones(len(pilot)), "Pilot") if weights is None else (weights, "Weighted pilot")
+    counts = np.bincount(pilot["dah"], each, window + 1)
+    dead = np.bincount(pilot["dah"], each * pilot.get("died", 0), window + 1)
+    name = f"{source}: survivors" if dead.any() else source
+    entries = [(day_bars(axes, counts, canvas.SILVER), f"{name} ({counts.sum() - dead.sum():,.0f})")]
+    if dead.any():
+        entries.append((day_bars(axes, dead, DEATH_COLOUR), f"{source}: deaths ({dead.sum():,.0f})"))
     return entries
 
 
@@ -105,7 +109,9 @@ def plot_components(pilot: pd.DataFrame, *, window: int) -> Figure:
 
     A larger dot holds more patients. Nobody can lie above the line, where the window is used up.
     """
-    pilot, window = checked_pilot(pilot, window=window, min_stay=0), checked_window(window)
+    # Survivors all have the same follow-up weight.
+    pilot = followed_pilot(pilot, window=window, min_stay=0, uses_care=False)[0]
+    window = checked_window(window)
     if "initial_stay" not in pilot:
         raise InputError("The pilot has no initial_stay, so it has no components to draw. Use plot_dah.")
     survivors = pilot[pilot["died"] == 0]

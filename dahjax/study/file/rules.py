@@ -26,7 +26,18 @@ def data_options(data: Tables) -> list[str]:
 
 
 def conflicts(study: Tables) -> Iterator[str]:
-    for rule in (_sources, _data, _control, _model, _inference, _effects, _trial, _compare_tests, _grid):
+    for rule in (
+        _sources,
+        _data,
+        _control,
+        _model,
+        _inference,
+        _effects,
+        _trial,
+        _analysis,
+        _compare_tests,
+        _grid,
+    ):
         yield from rule(study)
 
 
@@ -173,6 +184,15 @@ def _effect(where: str, effect: Tables) -> Iterator[str]:
 def _trial(study: Tables) -> Iterator[str]:
     if len(rules := _among(table_at(study, "trial"), *_INTERIMS)) > 1:
         yield f"[trial] has both {' and '.join(rules)}. Keep one."
+
+
+def _analysis(study: Tables) -> Iterator[str]:
+    if (
+        "clusters" in table_at(study, "trial")
+        and "analysis" in study
+        and "cluster" not in table_at(study, "analysis")
+    ):
+        yield "analysis.cluster is missing. The trial randomises clusters, so name their column."
 
 
 def _compare_tests(study: Tables) -> Iterator[str]:

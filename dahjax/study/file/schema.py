@@ -232,6 +232,8 @@ class Analysis(Section):
     test: Tests | None = None
     strata: Text | None = None
     adjust: Text | None = None
+    cluster: Text | None = None
+    period: Text | None = None
     alternative: Alternative | None = None
     margin: Positive | None = None
     death_worst: bool | None = None

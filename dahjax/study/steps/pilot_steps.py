@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import dahjax as dj
-from dahjax.data.components import checked_pilot
+from dahjax.data.components import followed_pilot
 from dahjax.data.findings import Routine
+from dahjax.data.follow_up import ASSUMPTION
 from dahjax.errors import InputError
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.parts.part_choice import DIVIDE_AND_CONQUER, Part
@@ -35,7 +37,13 @@ class Fitted(Content):
 
 @section("data")
 def read_data(
-    data: schema.Data, files: Sequence[Path], endpoint: schema.Endpoint, short_stays: bool, keep_days: bool
+    data: schema.Data,
+    files: Sequence[Path],
+    endpoint: schema.Endpoint,
+    *,
+    short_stays: bool,
+    keep_days: bool,
+    uses_care: bool,
 ) -> Pilot:
     options, window, figures = data.options, endpoint.window, dict[str, Drawing]()
     if options.get("death_rule") == "subtract" and not keep_days:
@@ -50,17 +58,23 @@ def read_data(
         pilot = dj.read_pilot(*files, **options)
     days = endpoint.given("window", "min_stay")
     if keep_days:
-        checked = dj.Observed(pilot, **days, deaths_keep_days=True).patients
+        own = dj.Observed(pilot, **days, deaths_keep_days=True)
+        checked, follow_up, weights = own.patients, None, own.weights
     else:
-        checked = checked_pilot(pilot, **days, allow_short_stays=short_stays)
+        checked, follow_up = followed_pilot(pilot, **days, allow_short_stays=short_stays, uses_care=uses_care)
+        weights = follow_up.weights() if follow_up else np.ones(len(checked))
     described = {
         "files": [path.name for path in files],
         **attributes(data, "description", "simulated"),
-        "patients": len(checked),
+        "patients": len(follow_up or checked),
+        "lost": len(follow_up.lost) if follow_up else 0,
+        "follow_up": ASSUMPTION if follow_up else None,
         "deaths": checked["died"].sum() if "died" in checked else None,
         "with_care": len(checked.query("care_days > 0 and dah > 0")) if "care_days" in checked else None,
-        "median": checked["dah"].median(),
-        "mean": checked["dah"].mean(),
+        "median": np.quantile(checked["dah"], 0.5, weights=weights, method="inverted_cdf")
+        if follow_up
+        else checked["dah"].median(),
+        "mean": np.average(checked["dah"], weights=weights),
     }
     if "initial_stay" in checked and not keep_days:
         figures["components"] = lambda: dj.plot_components(checked, window=window)
@@ -122,6 +136,7 @@ def _recorded(fit: Fit, pilot: Pilot | None, endpoint: Values) -> Fitted:
         "parts": {name: attributes(part, "family", "formulas") for name, part in fit.parts.items()},
         **attributes(fit, "log_likelihood", "n_parameters"),
         "aic": fit.gaic(),
+        "icc": getattr(fit, "icc", None),
     }
     tables = {name: table for name, table in tables.items() if table is not None}
     values = {"endpoint": endpoint, "fit": described}
