@@ -1,6 +1,7 @@
 """The `dahjax` command. Nothing heavy is imported until a command has work to do."""
 
 import atexit
+import errno
 import gc
 import os
 import signal
@@ -46,15 +47,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: Namespace) -> int:
     resume = " Run the same command again to resume." if options.command == "design" else ""
     try:
-        print(options.run(options), flush=True)
+        answer = options.run(options)
     except (InputError, FitError) as error:
         return _failed(str(error), 2 if isinstance(error, InputError) else 1)
-    except BrokenPipeError:  # the reader, such as `head`, has gone, and the files are written
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except ConnectionError as error:
         return _failed(f"{error}{resume}", 1)
     except KeyboardInterrupt as error:
         return _failed(f"interrupted.{resume}", 143 if isinstance(error, _Terminated) else 130)
+    try:
+        print(answer, flush=True)
+    except OSError as error:  # the reader, such as `head`, has gone, and the files are written
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows gives the second
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 

@@ -13,12 +13,13 @@ from dahjax.distributions.links import Link, Numbers, require
 from dahjax.distributions.numerics import forward_differentiated
 from dahjax.distributions.pytree import Pytree
 from dahjax.errors import InputError
-from dahjax.runtime.compiling import cached_jit
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
 
 Shape = int | tuple[int, ...]
 # A first state, and a step from (k, state) to (P(Y = k), the next state). Censoring is ignored.
 State = tuple[Array, ...]
 Walk = tuple[State, Callable[[Array, State], tuple[Array, State]]]
+_DAYS_AT_ONCE, _FEW_ROWS, _MANY_ROWS = 128, 128, 256
 
 
 def as_shape(shape: Shape) -> tuple[int, ...]:
@@ -71,6 +72,19 @@ class Distribution(Pytree):
         """Integer draws, whose shape is `shape` broadcast with the parameters and `limit`."""
         return _sample(self, key, checked_days("limit", limit), as_shape(shape))
 
+    def _pmfs(self, limit: np.ndarray, size: int) -> np.ndarray:
+        """`pmf` in NumPy, for parameters and limits by row. Padding lets a few programs serve all shapes."""
+        rows, days = len(limit), -(-size // _DAYS_AT_ONCE) * _DAYS_AT_ONCE
+        at_once = 1 if rows == 1 else _FEW_ROWS if rows <= _FEW_ROWS else _MANY_ROWS
+        program = _pmf.unoptimised if at_once * days <= _FEW_ROWS * _DAYS_AT_ONCE else _pmf
+        leaves, structure = jax.tree.flatten(self)
+        tables = []
+        for first in range(0, rows, at_once):
+            index = np.minimum(np.arange(first, first + at_once), rows - 1)
+            block = structure.unflatten([leaf[index] for leaf in leaves])
+            tables.append(program(block, limit[index].astype(np.int32), days))
+        return np.concatenate([np.asarray(table)[:, :size] for table in tables])[:rows]
+
     def _log_probs(self, y: Array, limit: Array) -> tuple[Array, Array]:
         """log P(Y = y), censored at `limit`, and log P(Y = 0). All arrays share a shape; `limit` ≥ 1."""
         raise NotImplementedError
@@ -121,7 +135,7 @@ def _log_prob(distribution: Distribution, y: Array, limit: Array) -> Array:
     return jnp.where(possible, jnp.where(limit == 0, 0, value), -jnp.inf)
 
 
-@cached_jit(static="size")
+@cached_jit(static="size", cpu_options=QUICK_TO_COMPILE)
 def _pmf(distribution: Distribution, limit: Array, size: int) -> Array:
     distribution, limit = distribution._broadcast(limit)
     positive_limit = jnp.maximum(limit, 1)

@@ -53,6 +53,14 @@ class Categorical(Distribution):
         _, *arrays = jnp.broadcast_arrays(table[..., 0], *(jnp.asarray(d, table.dtype) for d in data))
         return jax.tree.map(lambda _: table, self), *arrays
 
+    def _pmfs(self, limit: np.ndarray, size: int) -> np.ndarray:
+        chances = np.asarray(self.probabilities)
+        within = np.arange(chances.shape[1]) < limit[:, None]
+        table = np.zeros((len(limit), size), chances.dtype)
+        table[:, : chances.shape[1]] = np.where(within, chances, 0)[:, :size]
+        table[np.arange(len(limit)), limit] = np.where(within, 0, chances).sum(1)
+        return table / table.sum(1, keepdims=True)
+
     def _total(self, counts: Callable[[Array, Array], Array], y: Array) -> Array:
         """The chance of the days for which `counts(day, y)`."""
         table = jnp.broadcast_to(self.probabilities, (*y.shape, self.probabilities.shape[-1]))

@@ -18,7 +18,7 @@ from dahjax.errors import InputError, suggest
 from dahjax.limits import checked_window
 from dahjax.models.batching import batch_shape
 from dahjax.models.by_extension import ByExtension
-from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit, is_transformed, runs_on_cpu
 
 # From a parameter's link and value to its new value.
 Change = Callable[[Link, Numbers], Numbers]
@@ -57,6 +57,8 @@ class Model(Pytree):
 
     def pmf(self) -> Array:
         """The exact probability of each of `0..window` days, on the last axis."""
+        if not is_transformed() and runs_on_cpu() and (pmf := self._pooled_pmf()) is not None:
+            return jax.device_put(pmf)
         members = max((np.size(leaf) for leaf in jax.tree.leaves(self)), default=1)
         return (_pmf.unoptimised if members * self.window**2 < _FEW_CELLS else _pmf)(self)
 
@@ -108,6 +110,10 @@ class Model(Pytree):
 
     def _pmf(self) -> Array:
         raise NotImplementedError
+
+    def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
+        """The pmf by a quicker way in NumPy, if there is one. `weights` pool the members of a batch."""
+        return None
 
     def _pmf_along(self, name: str) -> Callable[[Array], Array]:
         """The pmf as a function of one coefficient. A model may do the work that does not vary up front."""

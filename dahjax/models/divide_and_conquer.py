@@ -14,6 +14,7 @@ from dahjax.models.base import Patients
 from dahjax.models.batching import batch_shape, map_members
 from dahjax.models.by_extension import ByExtension
 from dahjax.models.mortality import MortalModel
+from dahjax.models.pooled_pmf import by_kind, home_pmf, stay_pmfs
 
 _LARGEST_KEPT_TABLE = 2**24
 
@@ -69,6 +70,20 @@ class DivideAndConquer(MortalModel, kw_only=True):
 
     def _pmf(self) -> Array:
         return map_members(DivideAndConquer._member_pmf, self, (self.window + 1) ** 2)
+
+    def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
+        if type(self) is not DivideAndConquer or (weights is None and batch_shape(self)):
+            return None
+        weights, dtype = np.ones(1) if weights is None else weights, self._dtype()
+        floors = np.broadcast_to(np.asarray(self.min_stay).astype(int), weights.shape)
+        extension, protocol, care = (
+            by_kind(part, weights.size, dtype) for part in (self.extension, self.protocol, self.care)
+        )
+        deaths = weights * np.asarray(self.p_death)
+        stays = stay_pmfs(extension, protocol, floors, self.window) * (weights - deaths)[:, None]
+        pmf = stays.sum(0)[::-1] if care is None else home_pmf(stays, care, floors)
+        pmf[0] += deaths.sum()
+        return pmf.astype(dtype)
 
     def _pmf_along(self, name: str) -> Callable[[Array], Array]:
         cells = (self.window + 1) ** 2

@@ -87,6 +87,9 @@ class Mixture(Model):
     def _pmf(self) -> Array:
         return self._average(self.components.pmf(), (self.window + 1,))
 
+    def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
+        return self.components._pooled_pmf(np.asarray(self.weights, float))
+
     def _pmf_along(self, name: str) -> Callable[[Array], Array]:
         pmfs = self.components._pmf_along(name)
         return lambda coefficient: self._average(pmfs(coefficient), (self.window + 1,))

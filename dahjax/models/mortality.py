@@ -4,6 +4,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dahjax.distributions.links import LOGIT, Parameter
@@ -30,9 +31,11 @@ class MortalModel(PartsModel, kw_only=True):
             return self._with(p_death=change(LOGIT, self.p_death))
         return super()._changed(name, change)
 
+    def _dtype(self) -> np.dtype:
+        return jnp.result_type(float, *jax.tree.leaves(self.parameters))
+
     def _death_probability(self) -> Array:
-        dtype = jnp.result_type(float, *jax.tree.leaves(self.parameters))
-        return jnp.broadcast_to(jnp.asarray(self.p_death, dtype), batch_shape(self))
+        return jnp.broadcast_to(jnp.asarray(self.p_death, self._dtype()), batch_shape(self))
 
     def _with_deaths(self, survivor_pmf: Array) -> Array:
         death = self._death_probability()

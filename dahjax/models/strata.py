@@ -75,6 +75,10 @@ class Strata(Model, init=False):
     def _pmf(self) -> Array:
         return self._average([model.pmf() for model in self.models])
 
+    def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
+        pmfs = np.stack([model.pmf() for model in self.models])
+        return np.tensordot(np.asarray(self.shares, pmfs.dtype), pmfs, 1)
+
     def _pmf_along(self, name: str) -> Callable[[Array], Array]:
         pmfs = [model._pmf_along(name) for model in self.models]
         return lambda coefficient: self._average([pmf(coefficient) for pmf in pmfs])

@@ -101,8 +101,7 @@ class CachedJit(Generic[Arguments, Result]):
         self, args: Sequence[object], kwargs: Mapping[str, object]
     ) -> tuple[_Call | None, list[object]]:
         config = jax.config.values
-        tracing = type(find_top_trace(())).__name__ != "EvalTrace"
-        if tracing or not jax.sharding.get_abstract_mesh().empty or any(_debugging(config)):
+        if is_transformed() or any(_debugging(config)):
             return None, []
         bound = self._signature.bind(*args, **kwargs).arguments
         constants = tuple((name, bound.pop(name)) for name in self._static if name in bound)
@@ -247,6 +246,11 @@ def as_one_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, 
         )
 
     return marked
+
+
+def is_transformed() -> bool:
+    """Whether this code runs under `jit`, `vmap`, `grad` or a mesh, where arrays may have no values."""
+    return type(find_top_trace(())).__name__ != "EvalTrace" or not jax.sharding.get_abstract_mesh().empty
 
 
 def default_device() -> jax.Device:

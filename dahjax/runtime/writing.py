@@ -4,6 +4,8 @@ import errno
 import os
 import re
 import shutil
+import sys
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -46,7 +48,7 @@ def write_all(
             shutil.copy2(target, copies[target], follow_symlinks=False)
         for target in changing:
             if target in drafts:
-                drafts[target].replace(target)
+                _replace(drafts[target], target)
             else:
                 target.unlink(missing_ok=True)
             changed.append(target)
@@ -62,7 +64,19 @@ def write_all(
     finally:
         for spare in (*drafts.values(), *copies.values()):
             with suppress(OSError):
+                if sys.platform == "win32":  # it will not delete a read-only file
+                    spare.chmod(0o600)
                 spare.unlink()
+
+
+def _replace(source: Path, target: Path) -> None:
+    # On Windows a virus scanner or a syncing folder holds a file for a moment.
+    for _ in range(5 * (sys.platform == "win32")):
+        with suppress(PermissionError):
+            source.replace(target)
+            return
+        time.sleep(0.1)
+    source.replace(target)
 
 
 def _hidden_beside(target: Path) -> Path:
@@ -87,7 +101,7 @@ def _undo(changed: list[Path], copies: dict[Path, Path]) -> str:
         copy = copies.pop(target, None)
         try:
             if copy:
-                copy.replace(target)
+                _replace(copy, target)
             else:
                 target.unlink(missing_ok=True)
         except OSError:
