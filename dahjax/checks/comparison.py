@@ -109,9 +109,7 @@ def compare(
     cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=has_protocol)
     if fit is not None:
         _require_same_pilot(fit, cohort)
-    resampled = ResampledPilot(
-        cohort.pilot, cohort.window, replicates, _PROBABILITIES, seed
-    )
+    resampled = ResampledPilot(cohort.pilot, cohort.window, replicates, _PROBABILITIES, seed)
 
     def fitted(model: str, stay: int | str) -> Fit:
         if model == DIVIDE_AND_CONQUER and fit is not None:

@@ -77,7 +77,9 @@ def qq_check(fit: Fit, *, replicates: int = 5000, probabilities: int = 250, seed
 class ResampledPilot:
     """The resamples of one pilot. All its fits share them, so differences between fits are precise."""
 
-    def __init__(self, pilot: pd.DataFrame, window: int, replicates: int, probabilities: int, seed: int) -> None:
+    def __init__(
+        self, pilot: pd.DataFrame, window: int, replicates: int, probabilities: int, seed: int
+    ) -> None:
         self.replicates = whole_number("replicates", replicates, _JACKKNIFE_GROUPS, MAX_REPLICATES)
         count = whole_number("probabilities", probabilities, 2, 10_000)
         if self.replicates * count > _MAX_QUANTILES:
@@ -88,7 +90,9 @@ class ResampledPilot:
         self.patients, self.seed = len(pilot), checked_seed(seed)
         self.probabilities = np.arange(1, count + 1) / (count + 1)
         self.resamples = Resamples.draw(self.patients, self.probabilities, self.replicates, self.seed)
-        self.observed = _means(self.resamples.quantiles(np.bincount(pilot["dah"], weights_of(pilot), window + 1)))
+        self.observed = _means(
+            self.resamples.quantiles(np.bincount(pilot["dah"], weights_of(pilot), window + 1))
+        )
 
     def check(self, pmf: np.ndarray) -> QQCheck:
         simulated = self.resamples.quantiles(pmf)

@@ -15,6 +15,8 @@ from jax import Array
 
 from dahjax.runtime.compiling import cached_jit
 
+_FEWEST_DAYS = 128  # One program then serves every window of up to four months.
+
 
 class Resamples(NamedTuple):
     """Quantile k lies the `fraction[k]` of the way from row `below[k]` of `uniforms` to row `above[k]`."""
@@ -35,12 +37,14 @@ class Resamples(NamedTuple):
         for row, gap in enumerate(gaps):
             sums[row + 1] = sums[row] + random.standard_gamma(gap, replicates, np.float32)
         below, above = rows.reshape(2, -1).astype(np.int32)
-        return cls(jax.device_put(sums[1:-1] / sums[-1]), below, above, (position % 1).astype(np.float32))
+        # Pilots of any size share two shapes.
+        uniforms = np.pad(sums[1:-1] / sums[-1], ((0, -len(ranks) % len(probabilities)), (0, 0)))
+        return cls(jax.device_put(uniforms), below, above, (position % 1).astype(np.float32))
 
     def quantiles(self, pmf: np.ndarray) -> np.ndarray:
         """(probabilities, replicates): the quantiles of each sample from `pmf`."""
         cdf = np.cumsum(pmf)
-        padded = np.ones(2 ** (len(pmf) - 1).bit_length(), np.float32)
+        padded = np.ones(max(2 ** (len(pmf) - 1).bit_length(), _FEWEST_DAYS), np.float32)
         # Days that cannot occur are passed even by a uniform of 0.
         padded[: len(pmf)] = np.where(cdf > 0, cdf / cdf[-1], -1)
         return np.asarray(_quantiles(self, padded))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dahjax.data.cells.deaths import LAST_KNOWN_DAY
+from dahjax.data.cells.deaths import FOLLOWED_TO, LAST_KNOWN_DAY
 from dahjax.data.cells.values import day_counts, flags, numbers, whole_days
 from dahjax.data.findings import Findings, counted
 from dahjax.data.follow_up import FollowUp
@@ -47,7 +47,7 @@ def followed_pilot(
             raise
     stays = frame.drop(columns=["care_days", "dah"], errors="ignore")
     note = "Left out care_days, which has faults and is not modelled: DAH counts the initial stay alone."
-    stays.attrs = {"notes": [*frame.attrs.get("notes", ()), note]}
+    stays.attrs = {**frame.attrs, "notes": [*frame.attrs.get("notes", ()), note]}
     return _checked(stays, window, min_stay, allow_short_stays, weigh=True)
 
 
@@ -56,6 +56,11 @@ def _checked(
 ) -> tuple[pd.DataFrame, FollowUp | None]:
     window = checked_window(window)
     _check_columns(frame)
+    if window > (followed := frame.attrs.get(FOLLOWED_TO, window)):
+        raise InputError(
+            f"Those not discharged were followed for {followed} days, so their stay within a window of "
+            f"{window} is unknown. Shorten the window."
+        )
     findings = Findings(notes=frame.attrs.get("notes", ()))
     pilot, follow_up = _with_outcomes(frame, window, findings)
     if pilot.empty:

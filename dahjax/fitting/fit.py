@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -9,6 +10,7 @@ from dahjax.data.follow_up import WEIGHT
 from dahjax.errors import InputError
 from dahjax.fitting.coefficient_tables import cautions
 from dahjax.fitting.fitted_model import Fit
+from dahjax.fitting.optimiser.other_optimisers import checked_optimiser
 from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_choice import (
     DIVIDE_AND_CONQUER,
@@ -20,7 +22,11 @@ from dahjax.fitting.parts.part_fit import PartFit
 from dahjax.fitting.prediction.patient_models import Assembly
 from dahjax.fitting.random_effects.clustering import Clustering
 from dahjax.fitting.random_effects.variance_tables import cluster_cautions
+from dahjax.formulas.terms import parse_formula
 from dahjax.runtime.threads import in_threads
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 class Default(enum.Enum):
@@ -43,6 +49,7 @@ def fit(
     care: Part | Default | None = Default.IF_RECORDED,
     protocol: Part | None = None,
     correlated: bool = False,
+    optimiser: "GradientTransformation | None" = None,
 ) -> Fit:
     """Fit the Divide & Conquer model to `pilot`, which has `died`, `initial_stay` and perhaps `care_days`.
 
@@ -53,13 +60,18 @@ def fit(
     Any formula may have a random term such as `(1 | hospital)`. Those of different formulas are independent
     unless `correlated`. Patients who were lost on a `last_known_day`, as `derive` gives it, are taken to be
     lost at random, and the others are weighted to stand for them.
+
+    `optimiser` takes the place of Newton's method, as in `optax.lbfgs()`, and must pass the same test of
+    convergence within 10,000 steps.
     """
-    cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=protocol is not None, uses_care=care is not None)
+    cohort = Cohort.checked(
+        pilot, window, min_stay, allow_short_stays=protocol is not None, uses_care=care is not None
+    )
     if care is Default.IF_RECORDED:
         care = Part("ZABB") if "care_days" in cohort.pilot else None
     optional = {"protocol": protocol, "extension": checked_part("extension", extension), "care": care}
     parts = {name: checked_part(name, part) for name, part in optional.items() if part is not None}
-    return _fit_parts(cohort, DIVIDE_AND_CONQUER, {"death": Part("BI", mu=death)} | parts, correlated)
+    return _fit_parts(cohort, DIVIDE_AND_CONQUER, {"death": Part("BI", mu=death)} | parts, correlated, optimiser)
 
 
 def fit_comparator(
@@ -73,6 +85,7 @@ def fit_comparator(
     sigma: str | None = None,
     p_zero: str | None = None,
     correlated: bool = False,
+    optimiser: "GradientTransformation | None" = None,
 ) -> Fit:
     """Fit one of COMPARATORS, with a formula for any of its parameters.
 
@@ -84,11 +97,14 @@ def fit_comparator(
         parts = {"death": Part("BI", mu=death)} | parts
     elif death is not None:
         raise InputError(f"{model} has no death part: deaths are among its zeros. Give p_zero instead.")
-    return _fit_parts(Cohort.checked(pilot, window, min_stay), model, parts, correlated)
+    return _fit_parts(Cohort.checked(pilot, window, min_stay), model, parts, correlated, optimiser)
 
 
-def _fit_parts(cohort: Cohort, name: str, parts: Mapping[str, Part], correlated: bool) -> Fit:
-    plain = in_threads(lambda part: cohort.fit_part(part, parts[part]), parts)
+def _fit_parts(cohort: Cohort, name: str, parts: Mapping[str, Part], correlated: bool, optimiser: object) -> Fit:
+    steps = checked_optimiser(optimiser)
+    if steps and any(parse_formula(text).random for part in parts.values() for text in part._given().values()):
+        raise InputError("optimiser cannot fit random effects, which have a search of their own. Leave it out.")
+    plain = in_threads(lambda part: cohort.fit_part(part, parts[part], steps), parts)
     return with_any_random_effects(cohort, name, plain, correlated)
 
 

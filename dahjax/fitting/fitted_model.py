@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from dahjax.fitting.coefficient_tables import Block, Summary, coefficient_blocks
 from dahjax.fitting.parts.cohort import Cohort
 from dahjax.fitting.parts.part_fit import PartFit, checked_penalty, coefficient_table
 from dahjax.fitting.parts.part_outcome import LINK_COLUMNS, OUTCOME_COLUMNS
+from dahjax.fitting.prediction.intracluster import intracluster_correlation
 from dahjax.fitting.prediction.patient_models import Assembly, patterns
 from dahjax.fitting.prediction.per_patient import draw_outcomes, predict
 from dahjax.fitting.prediction.population import (
@@ -98,6 +100,12 @@ class Fit(Printable):
         """Each cluster's random effects on the link scale: their conditional modes, and SDs about those."""
         return mode_table(self._assembly.clustering) if self._assembly.clustering else None
 
+    @cached_property
+    def icc(self) -> float | None:
+        """The correlation of two patients' DAH in one cluster, for `Clusters`. None without random effects."""
+        clustering = self._assembly.clustering
+        return intracluster_correlation(self._usable(), clustering, self._patients) if clustering else None
+
     def summary(self, *, level: float = 0.95) -> Summary:
         """The printed table with intervals at `level`."""
         level = number_between("level", level, 0, 1)
@@ -150,7 +158,9 @@ class Fit(Printable):
         if assembly.clustering and assembly.clustering.group not in fixed:
             complete = assembly.clustering.drawn(table, random)
         outcomes = draw_outcomes(assembly, complete, seed)
-        cohort = table.drop(columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS, LAST_KNOWN_DAY], errors="ignore").assign(**outcomes)
+        cohort = table.drop(
+            columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS, LAST_KNOWN_DAY], errors="ignore"
+        ).assign(**outcomes)
         cohort.attrs = {}
         return cohort
 
@@ -196,11 +206,13 @@ class Fit(Printable):
 
     def _blocks(self, level: float | None = None) -> list[Block]:
         stay = f"by {self.min_stay}" if isinstance(self.min_stay, str) else counted(self.min_stay, "day")
+        has_icc = self.converged and self.icc is not None
         return [
             f"Fit of {self.name} to {counted(len(self._patients), 'patient')}: "
             f"window {counted(self.window, 'day')}, minimum stay {stay}",
             *coefficient_blocks(self.parts, self._coefficients(level or 0.95), level),
             *random_effect_blocks(self._assembly.clustering),
+            *([f"Two patients' DAH in one cluster have a correlation (icc) of {self.icc:.3g}."] if has_icc else []),
             part_table(self.parts),
             f"Log-likelihood {self.log_likelihood:.3f} with {counted(self.n_parameters, 'parameter')}, "
             f"AIC {self.gaic():.3f}",

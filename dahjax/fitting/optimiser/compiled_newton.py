@@ -5,9 +5,10 @@ the exact gradient and Hessian of any number of coefficients. Rows, coefficients
 few sizes and loops stop at the true counts, so padding costs no arithmetic and formulas cause no compiling.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from dahjax.fitting.optimiser.newton import Minimum, minimise
-from dahjax.runtime.compiling import QUICK_TO_COMPILE, as_one_kernel, cached_jit, runs_on_cpu
-
-Result = TypeVar("Result")
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, as_one_kernel, cached_jit, default_device, runs_on_cpu
 
 BATCH = 16
 _BLOCKS = 32
 _LARGEST_BLOCK = 256
+_MOST_ROWS_ON_CPU = 2**16
 
 
 class Kernel(Protocol):
@@ -84,7 +84,7 @@ def derivatives_for(kernel: Kernel, on_cpu: bool) -> Callable[..., tuple[Array, 
     return as_one_kernel(partial(_row_by_row, kernel)) if on_cpu else partial(row_derivatives, kernel)
 
 
-def _derivatives(
+def loss_derivatives(
     of_rows: Callable[..., tuple[Array, Array, Array]], data: Regression, weights: Array, point: Array
 ) -> tuple[Array, Array, Array]:
     """The negative log-likelihood, its gradient and its Hessian."""
@@ -111,36 +111,56 @@ def _derivatives(
 def fit_batch(
     kernel: Kernel, on_cpu: bool, data: Regression, weights: Array, starts: Array, count: Array
 ) -> Minimum:
-    """Fit the first `count` pairs of row weights and starting point.
-
-    They run in turn: under `vmap` all would wait for the slowest, which is often ten times the median.
-    """
+    """Fit the first `count` pairs of row weights and starting point."""
     of_rows = derivatives_for(kernel, on_cpu)
 
-    def fit_one(member: Array, results: Minimum) -> Minimum:
-        result = minimise(partial(_derivatives, of_rows, data, weights[member]), starts[member])
+    def fit_one(weights: Array, start: Array) -> Minimum:
+        return minimise(partial(loss_derivatives, of_rows, data, weights), start)
+
+    return each_member(fit_one, weights, starts, count)
+
+
+def each_member(
+    fit_one: Callable[[Array, Array], Minimum], weights: Array, starts: Array, count: Array
+) -> Minimum:
+    """They run in turn: under `vmap` all would wait for the slowest, which is often ten times the median."""
+
+    def fill(member: Array, results: Minimum) -> Minimum:
+        result = fit_one(weights[member], starts[member])
         return jax.tree.map(lambda every, one: every.at[member].set(one), results, result)
 
     batch, width = starts.shape
     counters = jnp.zeros(batch, jnp.int32)
     values, hessians = jnp.zeros(batch, starts.dtype), jnp.zeros((batch, width, width), starts.dtype)
-    return jax.lax.fori_loop(0, count, fit_one, Minimum(starts, values, hessians, counters, counters))
+    return jax.lax.fori_loop(0, count, fill, Minimum(starts, values, hessians, counters, counters))
 
 
-def call_compiled(program: Callable[..., Result], kernel: Kernel, *arguments: object) -> Result:
-    """`program(kernel, on_cpu, *arguments)` in float64."""
-    with jax.enable_x64():
-        return program(kernel, runs_on_cpu(), *arguments)
+@contextmanager
+def in_float64_for(rows: int) -> Iterator[None]:
+    """A small fit is a long chain of tiny float64 steps, the worst work for an accelerator: use the CPU."""
+    device = default_device()
+    if device.platform != "cpu" and rows <= _MOST_ROWS_ON_CPU:
+        with suppress(RuntimeError):  # JAX_PLATFORMS may leave out the CPU
+            device = jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(), jax.default_device(device):
+        yield
 
 
-def run(kernel: Kernel, data: Regression, weights: np.ndarray, starts: np.ndarray) -> Minimum:
-    """`fit_batch` on up to BATCH unpadded rows of `weights` and `starts`, with unpadded NumPy results."""
+def run(
+    kernel: Kernel,
+    data: Regression,
+    weights: np.ndarray,
+    starts: np.ndarray,
+    program: Callable[..., Minimum] = fit_batch,
+) -> Minimum:
+    """`program` on up to BATCH unpadded rows of `weights` and `starts`, with unpadded NumPy results."""
     blocks, block, width = np.shape(data.basis)
     count, used = starts.shape
     padded_weights, padded_starts = np.zeros((BATCH, blocks * block)), np.zeros((BATCH, width))
     padded_weights[:count, : weights.shape[1]] = weights
     padded_starts[:count, :used] = starts
     arguments = (data, padded_weights.reshape(BATCH, blocks, block), padded_starts, np.int32(count))
-    results = call_compiled(fit_batch, kernel, *arguments)
+    with in_float64_for(blocks * block):
+        results = program(kernel, runs_on_cpu(), *arguments)
     point, value, hessian, status, iterations = (np.asarray(each)[:count] for each in results)
     return Minimum(point[:, :used], value, hessian[:, :used, :used], status, iterations)  # type: ignore[arg-type]

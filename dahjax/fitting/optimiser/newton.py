@@ -1,11 +1,11 @@
-"""A trust-region Newton method as an optax transformation, and the loop that runs it to a verdict."""
+"""A trust-region Newton method in the form of an optax optimiser, and the loop that runs it to a verdict."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from dahjax.distributions.links import namespace
@@ -38,48 +38,44 @@ class NewtonState(NamedTuple):
     at_minimum: Array
 
 
-def trust_region_newton() -> optax.GradientTransformationExtraArgs:
-    """Newton steps along each eigenvector of the Hessian, -gradient / |curvature|, cut to a radius.
+def newton_start(params: Array) -> NewtonState:
+    xp = namespace(params)
+    zero = xp.zeros((), params.dtype)
+    square = xp.zeros(params.shape * 2, params.dtype)
+    return NewtonState(params, zero + jnp.inf, params * 0, square, zero + 1, zero, zero, zero > 0)
 
-    `update` takes the `value` and `hessian` at `params`. If they are no better than the best so far, the
-    update leads back to a shorter step from the best point, so a caller evaluates its loss in one place only.
-    The state is `at_minimum` when the Newton decrement is negligible and no direction curves downwards.
+
+def newton_update(
+    gradient: Array, state: NewtonState, params: Array, *, value: Array, hessian: Array
+) -> tuple[Array, NewtonState]:
+    """A Newton step along each eigenvector of the Hessian, -gradient / |curvature|, cut to a radius.
+
+    `value` and `hessian` are those at `params`. If they are no better than the best so far, the update leads
+    back to a shorter step from the best point, so a caller evaluates its loss in one place only. The state is
+    `at_minimum` when the Newton decrement is negligible and no direction curves downwards.
     """
-
-    def init(params: Array) -> NewtonState:
-        zero = jnp.zeros((), params.dtype)
-        square = jnp.zeros(params.shape * 2, params.dtype)
-        return NewtonState(params, zero + jnp.inf, params * 0, square, zero + 1, zero, zero, zero > 0)
-
-    def update(
-        gradient: Array, state: NewtonState, params: Array, *, value: Array, hessian: Array, **_: object
-    ) -> tuple[Array, NewtonState]:
-        gain = state.value - value
-        noise = _ROUNDING * jnp.abs(value)
-        accepted = jnp.isfinite(value + gradient.sum() + hessian.sum()) & (gain >= -noise)
-        point, value, gradient, hessian = optax.tree.where(
-            accepted, (params, value, gradient, hessian), state[:4]
-        )
-        radius = jnp.where(
-            accepted & (gain + noise >= 0.25 * state.promised),
-            jnp.maximum(state.radius, 2 * state.reach * (gain >= 0.75 * state.promised)),
-            state.reach / 3,
-        )
-        curvature, axes = jnp.linalg.eigh(hessian, symmetrize_input=False)
-        slope = gradient @ axes
-        newton = -slope / jnp.maximum(jnp.abs(curvature), _CURVATURE_FLOOR)
-        step = jnp.clip(newton, -radius, radius)
-        promised = -jnp.sum(step * (slope + 0.5 * jnp.abs(curvature) * step))
-        # Towards a boundary the loss decays exponentially, and Newton would creep there one unit at a time.
-        creeping = (jnp.abs(curvature) < _CREEPING_CURVATURE) & (jnp.abs(newton) > _CREEPING_STEP)
-        step = jnp.clip(jnp.where(creeping, 3 * newton, newton), -radius, radius)
-        at_minimum = (-slope @ newton < _DECREMENT_TOLERANCE + noise) & (curvature[0] > -_CURVATURE_TOLERANCE)
-        state = NewtonState(
-            point, value, gradient, hessian, radius, jnp.abs(step).max(), promised, at_minimum
-        )
-        return point + axes @ step - params, state
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    gain = state.value - value
+    noise = _ROUNDING * jnp.abs(value)
+    accepted = jnp.isfinite(value + gradient.sum() + hessian.sum()) & (gain >= -noise)
+    point, value, gradient, hessian = jax.tree.map(
+        partial(jnp.where, accepted), (params, value, gradient, hessian), state[:4]
+    )
+    radius = jnp.where(
+        accepted & (gain + noise >= 0.25 * state.promised),
+        jnp.maximum(state.radius, 2 * state.reach * (gain >= 0.75 * state.promised)),
+        state.reach / 3,
+    )
+    curvature, axes = jnp.linalg.eigh(hessian, symmetrize_input=False)
+    slope = gradient @ axes
+    newton = -slope / jnp.maximum(jnp.abs(curvature), _CURVATURE_FLOOR)
+    step = jnp.clip(newton, -radius, radius)
+    promised = -jnp.sum(step * (slope + 0.5 * jnp.abs(curvature) * step))
+    # Towards a boundary the loss decays exponentially, and Newton would creep there one unit at a time.
+    creeping = (jnp.abs(curvature) < _CREEPING_CURVATURE) & (jnp.abs(newton) > _CREEPING_STEP)
+    step = jnp.clip(jnp.where(creeping, 3 * newton, newton), -radius, radius)
+    at_minimum = (-slope @ newton < _DECREMENT_TOLERANCE + noise) & (curvature[0] > -_CURVATURE_TOLERANCE)
+    state = NewtonState(point, value, gradient, hessian, radius, jnp.abs(step).max(), promised, at_minimum)
+    return point + axes @ step - params, state
 
 
 class Minimum(NamedTuple):
@@ -103,15 +99,14 @@ def verdict(state: NewtonState, iterations: Array | int, limit: int = MAX_ITERAT
 
 def minimise(derivatives: Callable[[Array], tuple[Array, Array, Array]], start: Array) -> Minimum:
     """Minimise a loss, given the function that returns its value, gradient and Hessian."""
-    optimiser = trust_region_newton()
 
     def iterate(carry: tuple[Array, NewtonState, Array]) -> tuple[Array, NewtonState, Array]:
         params, state, iterations = carry
         value, gradient, hessian = derivatives(params)
-        updates, state = optimiser.update(gradient, state, params, value=value, hessian=hessian)
-        return optax.apply_updates(params, updates), state, iterations + 1
+        updates, state = newton_update(gradient, state, params, value=value, hessian=hessian)
+        return params + updates, state, iterations + 1
 
     _, state, iterations = jax.lax.while_loop(
-        lambda carry: unfinished(*carry[1:]), iterate, (start, optimiser.init(start), jnp.int32(0))
+        lambda carry: unfinished(*carry[1:]), iterate, (start, newton_start(start), jnp.int32(0))
     )
     return verdict(state, iterations)

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dahjax.fitting.optimiser.compiled_newton import Kernel, call_compiled, derivatives_for
+from dahjax.fitting.optimiser.compiled_newton import Kernel, derivatives_for, in_float64_for
 from dahjax.fitting.optimiser.family_likelihoods import Response
-from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit, runs_on_cpu
 
 _BLOCKS, _BLOCK = 64, 64
 
@@ -44,7 +44,8 @@ def derivatives_at(
         chunk = [values[first : first + _BLOCKS * _BLOCK] for values in columns]
         size = len(chunk[0])
         arguments = (*map(_in_blocks, chunk), response.variant, np.int32(-(-size // _BLOCK)))
-        found = call_compiled(_derive_blocks, response.kernel, *arguments)[: order + 1]
+        with in_float64_for(_BLOCKS * _BLOCK):
+            found = _derive_blocks(response.kernel, runs_on_cpu(), *arguments)[: order + 1]
         pieces.append([np.asarray(each).reshape(-1, *each.shape[2:])[:size] for each in found])
     joined = map(np.concatenate, zip(*pieces, strict=True))
     return [each[:, *np.ix_(*[slots] * (each.ndim - 1))] for each in joined]

@@ -1,14 +1,19 @@
 """One part's regression as the optimiser wants it: rows merged, columns orthonormal, shapes padded."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dahjax.fitting.optimiser.compiled_newton import BATCH, Regression, padded_shape, run
+from dahjax.fitting.optimiser.compiled_newton import BATCH, Regression, fit_batch, padded_shape, run
 from dahjax.fitting.optimiser.family_likelihoods import Response
 from dahjax.fitting.optimiser.newton import CONVERGED, Minimum
 from dahjax.fitting.optimiser.row_derivatives import derivatives_at
+from dahjax.fitting.optimiser.other_optimisers import fit_batch_by
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 _ALIASED = 1e-10
 _INTERIOR = 5.0
@@ -59,14 +64,28 @@ def orthonormalising(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """SciPy's takes a tenth of a second to import."""
-    return np.block([[one if i == j else np.zeros((len(one), other.shape[1])) for j, other in enumerate(blocks)] for i, one in enumerate(blocks)])
+    return np.block(
+        [
+            [one if i == j else np.zeros((len(one), other.shape[1])) for j, other in enumerate(blocks)]
+            for i, one in enumerate(blocks)
+        ]
+    )
 
 
 class Problem:
     """The regression of `y` on `0..limit`, with one design matrix for each of the response's parameters."""
 
-    def __init__(self, response: Response, y: np.ndarray, limit: np.ndarray, matrices: Sequence[np.ndarray], weights: np.ndarray | None = None):
+    def __init__(
+        self,
+        response: Response,
+        y: np.ndarray,
+        limit: np.ndarray,
+        matrices: Sequence[np.ndarray],
+        weights: np.ndarray | None = None,
+        optimiser: "GradientTransformation | None" = None,
+    ):
         self.response = response
+        self._program = fit_batch if optimiser is None else partial(fit_batch_by, optimiser=optimiser)
         # Sorted by y, most blocks of rows end their recurrence after a few days.
         first, self.row_of_patient = distinct_rows(np.column_stack([y, limit, *matrices]))
         self.y, self.limit = y[first], limit[first]
@@ -116,7 +135,7 @@ class Problem:
         """A result for each start, with the pilot's row weights or a row of `weights` for each."""
         weights = np.broadcast_to(self.weights if weights is None else weights, (len(starts), len(self.y)))
         chunks = [slice(first, first + BATCH) for first in range(0, len(starts), BATCH)]
-        results = [run(self.response.kernel, self._data, weights[chunk], starts[chunk]) for chunk in chunks]
+        results = [run(self.response.kernel, self._data, weights[chunk], starts[chunk], self._program) for chunk in chunks]
         return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
 
     def solutions(self, starts: np.ndarray) -> list[Solution]:
@@ -131,6 +150,8 @@ class Problem:
         agreed = all(abs(each.log_likelihood - best.log_likelihood) < _SAME_MAXIMUM for each in found)
         if self.response.concave or (agreed and best.status == CONVERGED and self._is_well_determined(best)):
             return best
+        if self._program is not fit_batch and best.status != CONVERGED:
+            return best  # The optimiser is at fault, and not the starts.
         random, fruitless = np.random.default_rng(0), 0
         for attempt in range(_SCATTERED_ROUNDS):
             centres = np.tile([self.start_near(self.etas(best.point)), starts[0]], (BATCH // 2, 1))

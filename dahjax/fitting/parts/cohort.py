@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from dahjax.fitting.parts.part_choice import Part, formulas_of
 from dahjax.fitting.parts.part_fit import PartFit, fit_part
 from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS, Outcome, min_stays
 from dahjax.limits import checked_window
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 @dataclass(frozen=True)
@@ -57,10 +61,10 @@ class Cohort:
             code, outcome.y, outcome.limit, int(min_stays(self.pilot, self.min_stay).max())
         )
 
-    def fit_part(self, name: str, part: Part) -> PartFit:
+    def fit_part(self, name: str, part: Part, optimiser: "GradientTransformation | None" = None) -> PartFit:
         outcome = self.outcome(name)
         response = self.response(outcome, part.family)
-        return fit_part(outcome, response, formulas_of(part, response))
+        return fit_part(outcome, response, formulas_of(part, response), optimiser)
 
     def has_patients_of(self, other: "Cohort", columns: Iterable[str] = ()) -> bool:
         """Whether both have the same outcomes, and the same values in `columns`."""

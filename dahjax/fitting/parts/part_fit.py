@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from dahjax.fitting.parts.part_outcome import Outcome
 from dahjax.formulas.matrices import Design
 from dahjax.formulas.terms import Formula
 from dahjax.limits import number_between
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 ALIASED, BOUNDARY, SEPARATION, UNIDENTIFIED = "aliased", "boundary", "separation", "unidentified"
 _EXTREME = 9.0
@@ -112,9 +116,9 @@ def coefficient_table(part: PartFit, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def pose(outcome: Outcome, response: Response, designs: Mapping[str, Design]) -> Problem:
+def pose(outcome: Outcome, response: Response, designs: Mapping[str, Design], optimiser: "GradientTransformation | None" = None) -> Problem:
     matrices = [outcome.matrix(each) for each in designs.values()]
-    return Problem(response, outcome.y, outcome.limit, matrices, outcome.weights)
+    return Problem(response, outcome.y, outcome.limit, matrices, outcome.weights, optimiser)
 
 
 def designs_of(outcome: Outcome, formulas: Mapping[str, Formula]) -> dict[str, Design]:
@@ -124,13 +128,13 @@ def designs_of(outcome: Outcome, formulas: Mapping[str, Formula]) -> dict[str, D
     return designs
 
 
-def fit_part(outcome: Outcome, response: Response, formulas: Mapping[str, Formula]) -> PartFit:
+def fit_part(outcome: Outcome, response: Response, formulas: Mapping[str, Formula], optimiser: "GradientTransformation | None" = None) -> PartFit:
     designs = designs_of(outcome, formulas)
     if not designs:
         return PartFit(
             outcome.part, "converged", 0.0, len(outcome.y), response, {}, np.empty(0), np.eye(0), ()
         )
-    problem = pose(outcome, response, designs)
+    problem = pose(outcome, response, designs, optimiser)
     return describe(outcome, designs, problem, problem.solve())
 
 

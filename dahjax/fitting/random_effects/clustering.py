@@ -93,16 +93,16 @@ class Clustering:
                 )
         return np.array([number[label_of(label)] for label in labels], int)[cluster]
 
-    def _with(self, table: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
+    def with_effects(self, table: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
         return table.assign(**dict(zip(self.columns, values.T, strict=True)))
 
     def at_modes(self, table: pd.DataFrame) -> pd.DataFrame:
         """`table` with the fitted effects of each patient's own cluster."""
-        return self._with(table, self.modes[self.numbers(table)])
+        return self.with_effects(table, self.modes[self.numbers(table)])
 
     def at_zero(self, table: pd.DataFrame) -> pd.DataFrame:
         """`table` in a typical cluster, where each parameter has its median over clusters."""
-        return self._with(table, np.zeros((len(table), len(self.factor))))
+        return self.with_effects(table, np.zeros((len(table), len(self.factor))))
 
     def drawn(self, table: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
         """`table` with a new draw for each cluster, or for each patient if it names no clusters."""
@@ -110,7 +110,7 @@ class Clustering:
         if self.group in table:
             require_columns(table, [self.group])
             cluster = ranked_labels(table[self.group])[0]
-        return self._with(table, random.normal(size=(cluster.max() + 1, len(self.factor)))[cluster])
+        return self.with_effects(table, random.normal(size=(cluster.max() + 1, len(self.factor)))[cluster])
 
     def over_nodes(self, table: pd.DataFrame, *, together: bool) -> tuple[pd.DataFrame, np.ndarray]:
         """Each row of `table` repeated for each quadrature node, and the nodes' weights.
@@ -119,7 +119,7 @@ class Clustering:
         """
         nodes, weights = population_rule(self.pmf_orders, len(table) if together else 1)
         nodes = np.broadcast_to(nodes, (len(table), *nodes.shape[1:])).reshape(-1, len(self.factor))
-        return self._with(table.iloc[np.repeat(np.arange(len(table)), len(weights))], nodes), weights
+        return self.with_effects(table.iloc[np.repeat(np.arange(len(table)), len(weights))], nodes), weights
 
 
 def counting_variances(parts: Mapping[str, PartFit], clustering: Clustering | None) -> dict[str, PartFit]:

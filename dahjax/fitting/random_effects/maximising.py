@@ -7,9 +7,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from dahjax.fitting.optimiser.newton import CONVERGED, STALLED, trust_region_newton, unfinished, verdict
+from dahjax.fitting.optimiser.compiled_newton import in_float64_for
+from dahjax.fitting.optimiser.newton import (
+    CONVERGED,
+    STALLED,
+    newton_start,
+    newton_update,
+    unfinished,
+    verdict,
+)
 from dahjax.fitting.random_effects.marginal import Loss, Marginal
 from dahjax.fitting.random_effects.quadrature import Rule, gauss_hermite
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
 
 _ORDERS = (1, 4, 8, 16, 32, 64)
 _SMALL_CHANGE, _SMALL_MOVE = 0.02, 0.15  # In the log-likelihood, and in standard errors.
@@ -25,8 +34,7 @@ _CLEARLY_POSITIVE = 0.01
 _WEAKEST = 1e-2
 _PADDING = 32
 
-_OPTIMISER = trust_region_newton()
-_init, _update = jax.jit(_OPTIMISER.init), jax.jit(_OPTIMISER.update)
+_update = cached_jit(cpu_options=QUICK_TO_COMPILE)(newton_update)
 
 
 class Candidate(NamedTuple):
@@ -67,8 +75,8 @@ def descend(
     size, limit = len(start), steered + _EXACT_ITERATIONS
     padding, iterations, best = -size % _PADDING, 0, None
     params = np.pad(start, (0, padding))
-    with jax.enable_x64():
-        state = jax.device_get(_init(params))
+    with in_float64_for(rows=0):
+        state = newton_start(params)
         while unfinished(state, iterations, limit):
             point = params[:size]
             value, gradient, hessian = np.inf, np.zeros(len(params)), np.eye(len(params))

@@ -57,7 +57,9 @@ def select(
         protocol: A protocol part, which is fitted as given.
     """
     no_care = isinstance(families, Mapping) and families.get("care") in ([], ())
-    cohort = Cohort.checked(pilot, window, min_stay, allow_short_stays=protocol is not None, uses_care=not no_care)
+    cohort = Cohort.checked(
+        pilot, window, min_stay, allow_short_stays=protocol is not None, uses_care=not no_care
+    )
     penalty, candidates = checked_penalty(penalty), _candidates(cohort, model, families)
     scopes, notes = _scopes(cohort, terms, list(candidates))
     kept = with_margins(_terms_of(keep))

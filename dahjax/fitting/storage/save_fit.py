@@ -26,7 +26,7 @@ def to_json(
     path: pd.DataFrame | None,
 ) -> str:
     distinct, inverse = patterns(patients, assembly.recorded)
-    # Notes on the data may quote a patient's stay, so they stay behind. What was assumed of the lost goes along.
+    # Notes on the data may quote a patient's stay, so all stay behind but what was assumed of the lost.
     notes = [note for note in patients.attrs.get("notes", ()) if not note.endswith(ASSUMPTION)]
     document = {
         "format": FORMAT,
