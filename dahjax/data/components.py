@@ -148,7 +148,9 @@ def _with_outcomes(
     pilot = frame[~lost].copy()
     if later.any():
         findings.routine(f"Counted {counted(later.sum(), 'patient')} who died after day {window} as alive.")
-        pilot["died"] = pilot["died"].astype(object).where(np.isnan(status[~lost]), (dead & ~later)[~lost] * 1)
+        pilot["died"] = (
+            pilot["died"].astype(object).where(np.isnan(status[~lost]), (dead & ~later)[~lost] * 1)
+        )
     if not lost.any():
         return pilot, None
     known_on = np.where(dead & ~later, day, window + 1)[~lost].astype(int)

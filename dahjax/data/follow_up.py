@@ -1,7 +1,7 @@
 """Follow-up that ends early: weights of one over the chance of still being followed.
 
 Leaving out those who were lost, while keeping every known death, overstates mortality: a death on day 3 needs
-three days of follow-up and a survivor needs the whole window. Weighted, the share of deaths is Kaplan–Meier's.
+three days of follow-up, and a survivor the whole window. Weighted, the share of deaths is Kaplan–Meier's.
 Survivors all have one weight, so whatever describes survivors alone needs none.
 """
 
@@ -15,8 +15,8 @@ from dahjax.data.findings import counted
 WEIGHT = "(follow-up weight)"
 """The column in which a table of patients carries its weights. No formula can name it by accident."""
 ASSUMPTION = (
-    "This assumes that being lost is unrelated to a patient's outlook, and that a death after the last contact "
-    "would not be known."
+    "This assumes that being lost is unrelated to a patient's outlook, and that a death after the last "
+    "contact would not be known."
 )
 
 

@@ -71,7 +71,9 @@ def fit(
         care = Part("ZABB") if "care_days" in cohort.pilot else None
     optional = {"protocol": protocol, "extension": checked_part("extension", extension), "care": care}
     parts = {name: checked_part(name, part) for name, part in optional.items() if part is not None}
-    return _fit_parts(cohort, DIVIDE_AND_CONQUER, {"death": Part("BI", mu=death)} | parts, correlated, optimiser)
+    return _fit_parts(
+        cohort, DIVIDE_AND_CONQUER, {"death": Part("BI", mu=death)} | parts, correlated, optimiser
+    )
 
 
 def fit_comparator(
@@ -100,10 +102,16 @@ def fit_comparator(
     return _fit_parts(Cohort.checked(pilot, window, min_stay), model, parts, correlated, optimiser)
 
 
-def _fit_parts(cohort: Cohort, name: str, parts: Mapping[str, Part], correlated: bool, optimiser: object) -> Fit:
+def _fit_parts(
+    cohort: Cohort, name: str, parts: Mapping[str, Part], correlated: bool, optimiser: object
+) -> Fit:
     steps = checked_optimiser(optimiser)
-    if steps and any(parse_formula(text).random for part in parts.values() for text in part._given().values()):
-        raise InputError("optimiser cannot fit random effects, which have a search of their own. Leave it out.")
+    if steps and any(
+        parse_formula(text).random for part in parts.values() for text in part._given().values()
+    ):
+        raise InputError(
+            "optimiser cannot fit random effects, which have a search of their own. Leave it out."
+        )
     plain = in_threads(lambda part: cohort.fit_part(part, parts[part], steps), parts)
     return with_any_random_effects(cohort, name, plain, correlated)
 

@@ -102,7 +102,7 @@ class Fit(Printable):
 
     @cached_property
     def icc(self) -> float | None:
-        """The correlation of two patients' DAH in one cluster, for `Clusters`. None without random effects."""
+        """The correlation of two patients' DAH in a cluster, for `Clusters`. None without random effects."""
         clustering = self._assembly.clustering
         return intracluster_correlation(self._usable(), clustering, self._patients) if clustering else None
 
@@ -212,7 +212,11 @@ class Fit(Printable):
             f"window {counted(self.window, 'day')}, minimum stay {stay}",
             *coefficient_blocks(self.parts, self._coefficients(level or 0.95), level),
             *random_effect_blocks(self._assembly.clustering),
-            *([f"Two patients' DAH in one cluster have a correlation (icc) of {self.icc:.3g}."] if has_icc else []),
+            *(
+                [f"Two patients' DAH in one cluster have a correlation (icc) of {self.icc:.3g}."]
+                if has_icc
+                else []
+            ),
             part_table(self.parts),
             f"Log-likelihood {self.log_likelihood:.3f} with {counted(self.n_parameters, 'parameter')}, "
             f"AIC {self.gaic():.3f}",

@@ -9,8 +9,8 @@ import numpy as np
 from dahjax.fitting.optimiser.compiled_newton import BATCH, Regression, fit_batch, padded_shape, run
 from dahjax.fitting.optimiser.family_likelihoods import Response
 from dahjax.fitting.optimiser.newton import CONVERGED, Minimum
-from dahjax.fitting.optimiser.row_derivatives import derivatives_at
 from dahjax.fitting.optimiser.other_optimisers import fit_batch_by
+from dahjax.fitting.optimiser.row_derivatives import derivatives_at
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -135,7 +135,10 @@ class Problem:
         """A result for each start, with the pilot's row weights or a row of `weights` for each."""
         weights = np.broadcast_to(self.weights if weights is None else weights, (len(starts), len(self.y)))
         chunks = [slice(first, first + BATCH) for first in range(0, len(starts), BATCH)]
-        results = [run(self.response.kernel, self._data, weights[chunk], starts[chunk], self._program) for chunk in chunks]
+        results = [
+            run(self.response.kernel, self._data, weights[chunk], starts[chunk], self._program)
+            for chunk in chunks
+        ]
         return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
 
     def solutions(self, starts: np.ndarray) -> list[Solution]:

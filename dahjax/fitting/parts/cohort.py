@@ -24,8 +24,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Cohort:
-    """With a `follow_up`, the pilot has a WEIGHT column, and lacks the patients who were lost."""
+    """With a `follow_up`, the pilot has a WEIGHT column, and lacks the patients who were lost.
 
+    `given` is the pilot before it was checked, with those patients and with stays beyond the window.
+    """
+
+    given: pd.DataFrame
     pilot: pd.DataFrame
     window: int
     min_stay: int | str
@@ -34,7 +38,7 @@ class Cohort:
     @classmethod
     def checked(
         cls,
-        pilot: pd.DataFrame,
+        given: pd.DataFrame,
         window: int,
         min_stay: int | str,
         *,
@@ -42,14 +46,16 @@ class Cohort:
         uses_care: bool = True,
     ) -> "Cohort":
         pilot, follow_up = followed_pilot(
-            pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays, uses_care=uses_care
+            given, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays, uses_care=uses_care
         )
         if follow_up:
             pilot[WEIGHT] = follow_up.weights()
         window, longest = checked_window(window), min_stays(pilot, min_stay).max()
         if longest >= window:
             raise InputError(f"min_stay is {longest:g}. Give fewer days than the window of {window}.")
-        return cls(pilot, window, min_stay if isinstance(min_stay, str) else int(min_stay), follow_up)
+        return cls(
+            given.copy(), pilot, window, min_stay if isinstance(min_stay, str) else int(min_stay), follow_up
+        )
 
     def outcome(self, part: str) -> Outcome:
         return Outcome.of(part, self.pilot, self.window, self.min_stay, self.follow_up)

@@ -116,7 +116,12 @@ def coefficient_table(part: PartFit, level: float) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def pose(outcome: Outcome, response: Response, designs: Mapping[str, Design], optimiser: "GradientTransformation | None" = None) -> Problem:
+def pose(
+    outcome: Outcome,
+    response: Response,
+    designs: Mapping[str, Design],
+    optimiser: "GradientTransformation | None" = None,
+) -> Problem:
     matrices = [outcome.matrix(each) for each in designs.values()]
     return Problem(response, outcome.y, outcome.limit, matrices, outcome.weights, optimiser)
 
@@ -128,7 +133,12 @@ def designs_of(outcome: Outcome, formulas: Mapping[str, Formula]) -> dict[str, D
     return designs
 
 
-def fit_part(outcome: Outcome, response: Response, formulas: Mapping[str, Formula], optimiser: "GradientTransformation | None" = None) -> PartFit:
+def fit_part(
+    outcome: Outcome,
+    response: Response,
+    formulas: Mapping[str, Formula],
+    optimiser: "GradientTransformation | None" = None,
+) -> PartFit:
     designs = designs_of(outcome, formulas)
     if not designs:
         return PartFit(
