@@ -42,7 +42,7 @@ class Distribution(Pytree):
 
     def __post_init__(self) -> None:
         for name, link in self._links.items():
-            self._set(name, link.checked(f"{name} of {type(self).__name__}", getattr(self, name)))
+            self._set_number(name, link.checked(f"{name} of {type(self).__name__}", getattr(self, name)))
 
     def log_prob(self, y: ArrayLike, limit: ArrayLike) -> Array:
         """log P(Y = y), which is log P(Y ≥ limit) at a censored limit and −inf off `0..limit`."""

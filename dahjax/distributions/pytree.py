@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any, Self, dataclass_transform
 
 import jax
+import numpy as np
 
 
 def static() -> Any:
@@ -23,7 +24,10 @@ class Pytree:
         children = [field.name for field in fields if field.name not in constants]
 
         def flatten(tree: Pytree) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
-            keyed = [(jax.tree_util.GetAttrKey(name), getattr(tree, name)) for name in children]
+            floats = tree.__dict__.get("_as_floats", {})
+            keyed = [
+                (jax.tree_util.GetAttrKey(name), floats.get(name, getattr(tree, name))) for name in children
+            ]
             return keyed, tuple(getattr(tree, name) for name in constants)
 
         def unflatten(values: tuple[object, ...], leaves: Iterable[object]) -> Pytree:
@@ -36,6 +40,13 @@ class Pytree:
     def _set(self, name: str, value: object) -> None:
         """For constructors, which store a checked form of what they were given."""
         self.__dict__[name] = value
+
+    def _set_number(self, name: str, value: float | np.ndarray | jax.Array) -> None:
+        """Whole numbers stay whole for the user, but JAX sees floats, since `grad` refuses any integer."""
+        self._set(name, value)
+        if isinstance(value, int) or (not isinstance(value, float) and value.dtype.kind in "iu"):
+            as_float = float(value) if isinstance(value, int) else value.astype(float)
+            self._set("_as_floats", self.__dict__.get("_as_floats", {}) | {name: as_float})
 
     def _with(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -162,7 +162,7 @@ class PartsModel(Model, kw_only=True):
         self._set("window", checked_window(self.window))
         remedy = f"Give fewer days than the window of {self.window}."
         days = checked_days("min_stay", self.min_stay)
-        self._set("min_stay", require("min_stay", days, lambda stay: stay < self.window, remedy))
+        self._set_number("min_stay", require("min_stay", days, lambda stay: stay < self.window, remedy))
         for name, part in self._present_parts().items():
             inner = part.distribution if name == "care" and isinstance(part, ByExtension) else part
             if not isinstance(inner, Distribution):
@@ -188,5 +188,10 @@ class PartsModel(Model, kw_only=True):
     def _patient_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return jnp.broadcast_shapes(shape, batch_shape(self))
 
+    @property
+    def _floor(self) -> Array:
+        """The minimum stay in whole days, with no gradient."""
+        return jnp.round(jnp.asarray(self.min_stay)).astype(jnp.int32)
+
     def _min_stays(self, shape: tuple[int, ...]) -> Array:
-        return jnp.broadcast_to(jnp.asarray(self.min_stay).astype(jnp.int32), shape)
+        return jnp.broadcast_to(self._floor, shape)

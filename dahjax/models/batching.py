@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
-# Numbers in a member's table times members at once: bounds memory at about 32 MB an array.
-_CELLS_AT_ONCE = 2**22
+# Numbers in a member's table times members at once: bounds memory at about 8 MB an array.
+_CELLS_AT_ONCE = 2**20
 
 
 def _shapes(tree: object) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
@@ -49,10 +49,17 @@ def map_members(function: Callable[[Tree], Array], tree: Tree, cells: int) -> Ar
     if not whole:
         return function(tree)
     members = math.prod(whole)
-    chunks = math.ceil(members * cells / _CELLS_AT_ONCE)
-    # Equal chunks, padded with the last member, compile the function once.
+    chunks = min(math.ceil(members * cells / _CELLS_AT_ONCE), members)
+    # Equal chunks, padded with the last member, compile the function once. They are cut before the loop,
+    # which would otherwise broadcast the whole batch for each.
     index = np.minimum(np.arange(chunks * math.ceil(members / chunks)), members - 1).reshape(chunks, -1)
-    results = lax.map(jax.vmap(lambda member: function(take(tree, member))), index)
+    leaves, structure = jax.tree.flatten(take(tree, index))
+    varying = {place: leaves[place] for place, (batch, _) in enumerate(_shapes(tree)) if batch}
+
+    def of_member(own: dict[int, Array]) -> Array:
+        return function(structure.unflatten([own.get(place, leaf) for place, leaf in enumerate(leaves)]))
+
+    results = lax.map(jax.vmap(of_member), varying)
     event = results.shape[2:]
     return results.reshape(-1, *event)[:members].reshape(whole + event)
 

@@ -24,7 +24,7 @@ class Flipped(MortalModel, kw_only=True):
     _parts: ClassVar[tuple[str, ...]] = ("away",)
 
     def _member_pmf(self) -> Array:
-        min_stay = self._min_stays(())
+        min_stay = self._floor
         away = self.away.pmf(self.window - min_stay, size=self.window + 1)
         return self._with_deaths(jnp.roll(away, min_stay)[::-1])
 
@@ -34,12 +34,12 @@ class Flipped(MortalModel, kw_only=True):
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Patients:
         shape = self._patient_shape(shape)
         death_key, away_key = jax.random.split(key)
-        away = self.away.sample(away_key, self.window - self.min_stay, shape)
+        away = self.away.sample(away_key, self.window - self._floor, shape)
         dah = self.window - self._min_stays(shape) - away
         return _from_totals(self._sample_deaths(death_key, shape), dah, self.window)
 
     def _log_prob(self, patients: Patients) -> Array:
-        died, dah, limit = jnp.broadcast_arrays(patients.died, patients.dah, self.window - self.min_stay)
+        died, dah, limit = jnp.broadcast_arrays(patients.died, patients.dah, self.window - self._floor)
         return self._log_prob_with_deaths(died, self.away.log_prob(jnp.where(died, 0, limit - dah), limit))
 
 
@@ -54,11 +54,11 @@ class ZeroAdjusted(PartsModel, kw_only=True):
 
     def _pmf(self) -> Array:
         size = self.window + 1
-        return map_members(lambda m: m.home.pmf(m.window - m.min_stay, size=size), self, size)
+        return map_members(lambda m: m.home.pmf(m.window - m._floor, size=size), self, size)
 
     def _sample(self, key: Array, shape: tuple[int, ...]) -> Patients:
-        dah = self.home.sample(key, self.window - self.min_stay, self._patient_shape(shape))
+        dah = self.home.sample(key, self.window - self._floor, self._patient_shape(shape))
         return _from_totals(jnp.zeros(dah.shape, bool), dah, self.window)
 
     def _log_prob(self, patients: Patients) -> Array:
-        return self.home.log_prob(patients.dah, self.window - self.min_stay)
+        return self.home.log_prob(patients.dah, self.window - self._floor)

@@ -17,6 +17,8 @@ from dahjax.models.mortality import MortalModel
 from dahjax.models.pooled_pmf import by_kind, home_pmf, stay_pmfs
 
 _LARGEST_KEPT_TABLE = 2**24
+# Fewer patients than this for each row of the care table draw without it. `vmap` would build one for each.
+_PATIENTS_A_ROW = 16
 
 
 class DivideAndConquer(MortalModel, kw_only=True):
@@ -43,7 +45,7 @@ class DivideAndConquer(MortalModel, kw_only=True):
 
     def _stay_pmf(self) -> Array:
         """One survivor's chance of each initial stay on `0..window`."""
-        size, min_stay = self.window + 1, self._min_stays(())
+        size, min_stay = self.window + 1, self._floor
         extension = self.extension.pmf(self.window - min_stay, size=size)
         stay = jnp.roll(extension, min_stay)
         if self.protocol is None:
@@ -55,7 +57,7 @@ class DivideAndConquer(MortalModel, kw_only=True):
         stay = np.arange(self.window + 1)
         if self.care is None:
             return jnp.zeros((stay.size, stay.size), self._death_probability().dtype).at[:, 0].set(1)
-        return self._care_after(jnp.asarray(stay) - self._min_stays(())).pmf(self.window - stay)
+        return self._care_after(jnp.asarray(stay) - self._floor).pmf(self.window - stay)
 
     def _home_table(self) -> Array:
         """As the care table, with days at home in the columns."""
@@ -75,7 +77,7 @@ class DivideAndConquer(MortalModel, kw_only=True):
         if type(self) is not DivideAndConquer or (weights is None and batch_shape(self)):
             return None
         weights, dtype = np.ones(1) if weights is None else weights, self._dtype()
-        floors = np.broadcast_to(np.asarray(self.min_stay).astype(int), weights.shape)
+        floors = np.broadcast_to(np.rint(np.asarray(self.min_stay)).astype(int), weights.shape)
         extension, protocol, care = (
             by_kind(part, weights.size, dtype) for part in (self.extension, self.protocol, self.care)
         )
@@ -105,20 +107,20 @@ class DivideAndConquer(MortalModel, kw_only=True):
         shape = self._patient_shape(shape)
         death_key, extension_key, protocol_key, care_key = jax.random.split(key, 4)
         died = self._sample_deaths(death_key, shape)
-        extension = self.extension.sample(extension_key, self.window - self.min_stay, shape)
+        extension = self.extension.sample(extension_key, self.window - self._floor, shape)
         stay = self._min_stays(shape) + extension
         if self.protocol is not None:
-            stay = jnp.where(extension == 0, self.protocol.sample(protocol_key, self.min_stay, shape), stay)
+            stay = jnp.where(extension == 0, self.protocol.sample(protocol_key, self._floor, shape), stay)
         if self.care is None:
             care = jnp.zeros_like(stay)
-        elif batch_shape(self):
+        elif batch_shape(self) or math.prod(shape) < _PATIENTS_A_ROW * (self.window + 1):
             care = self._care_after(extension).sample(care_key, self.window - stay)
         else:
             care = jnp.minimum(_sample_rows(care_key, self._care_table(), stay), self.window - stay)
         return Patients(died, stay, care, jnp.where(died, 0, self.window - stay - care))
 
     def _log_prob(self, patients: Patients) -> Array:
-        died, stay, care, min_stay = jnp.broadcast_arrays(*patients[:3], self.min_stay)
+        died, stay, care, min_stay = jnp.broadcast_arrays(*patients[:3], self._floor)
         stay, care = jnp.where(died, min_stay, stay), jnp.where(died, 0, care)
         extension = stay - min_stay if self.protocol is None else jnp.maximum(stay - min_stay, 0)
         terms = [self.extension.log_prob(extension, self.window - min_stay)]

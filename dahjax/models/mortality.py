@@ -20,7 +20,7 @@ class MortalModel(PartsModel, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set("p_death", LOGIT.checked("p_death", self.p_death))
+        self._set_number("p_death", LOGIT.checked("p_death", self.p_death))
 
     @property
     def parameters(self) -> dict[str, Array]:

@@ -120,6 +120,24 @@ def test_models_survive_grad_and_vmap(x64):
     np.testing.assert_allclose(slope, [(mean(c + 1e-6) - mean(c - 1e-6)) / 2e-6 for c in (0.0, -1.0)], 1e-6)
 
 
+def test_grad_takes_a_whole_model_with_whole_numbers_in_it(x64):
+    model = dj.DivideAndConquer(window=60, min_stay=4, p_death=0, extension=dj.Poisson(mu=3))
+    slopes = jax.grad(dj.DivideAndConquer.mean)(model)
+    # The mean is (1 − p_death)(window − min_stay − mu).
+    assert [slopes.p_death, slopes.extension.mu, slopes.min_stay] == pytest.approx([-53, -1, 0])
+    assert type(model.min_stay) is int
+    assert {type(axis) for axis in jax.tree.leaves(jax.tree.map(lambda _: 0, model))} == {int}
+
+
+def test_vmap_of_sample_builds_no_table_for_each_patient(x64, tables):
+    def one(key, mu):
+        return linked(mu).sample(key)
+
+    arguments = jax.random.split(jax.random.key(4), 50_000), np.full(50_000, 2.0)
+    assert f"50000,{WINDOW + 1}" not in str(jax.make_jaxpr(jax.vmap(one))(*arguments))
+    assert_follows(jax.jit(jax.vmap(one))(*arguments).dah, dah_pmf(tables[0]))
+
+
 def test_shift_acts_on_the_link_scale():
     shifted = linked().shift({"p_death": np.log(2), "extension.mu": 1, "protocol.probabilities": np.log(3)})
     assert shifted.p_death == pytest.approx(2 / 11)
@@ -138,6 +156,7 @@ def test_shift_acts_on_the_link_scale():
         (lambda: dj.DivideAndConquer(window=0, p_death=0, extension=dj.Poisson(1)), "window is 0"),
         (lambda: dj.DivideAndConquer(window=9, p_death=0, extension=None), "extension is None"),
         (lambda: dj.Mixture(linked(np.ones(3)), [1, 1]), "2 weights"),
+        (lambda: dj.Mixture([CONTROL] * 9, [1] * 9), r"^components is a list\. .{,250}$"),
         (lambda: dj.Strata({"a": linked(), "b": CONTROL}), "one window"),
     ],
 )
