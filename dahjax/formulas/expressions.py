@@ -8,15 +8,18 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dahjax.data.cells.values import as_list, spelling
+from dahjax.data.findings import shown
 from dahjax.errors import InputError, suggest
+from dahjax.formulas.r_habits import QUOTED, advice
 
-QUOTED = re.compile(r"""`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 MAX_SPLINE_COLUMNS = 50
 
 _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
@@ -30,6 +33,12 @@ _ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     "sqrt": np.sqrt,
     "maximum": np.maximum,
     "minimum": np.minimum,
+    "pmax": np.maximum,
+    "pmin": np.minimum,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "ifelse": np.where,
+    "trunc": np.trunc,
 }
 # Transforms that learn from the pilot, with the options that each takes, in their positional order.
 _STATEFUL = {
@@ -47,6 +56,11 @@ _OPERATORS: dict[type, Callable[..., np.ndarray]] = {
     ast.Mult: np.multiply,
     ast.Div: np.divide,
     ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
     ast.USub: np.negative,
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
@@ -130,10 +144,18 @@ def parse_expression(source: str) -> Expression:
 
 def _refusal(source: str) -> InputError:
     names = ", ".join([*_ELEMENTWISE, *_STATEFUL, *_CATEGORICAL])
-    return InputError(
-        f"{source!r} is not allowed in a formula. Use column names (in backticks if they are unusual), "
-        f"numbers, arithmetic, comparisons and the transforms {names}."
+    remedy = advice(re.sub("[&!<>=]=|[&!<>]", " ", source)) or (
+        "Use column names (in backticks if they are unusual), numbers, arithmetic, comparisons, "
+        f"& | ! inside I(), and the transforms {names}."
     )
+    return InputError(f"{shown(source)} is not allowed in a formula. {remedy}")
+
+
+def _literal(node: ast.expr) -> Any:  # a user's constant, of whatever type they wrote
+    """A constant, or a list of them, which may be written as R's c(...)."""
+    if isinstance(node, ast.Call) and _dotted(node.func) == "c" and not node.keywords:
+        return [ast.literal_eval(item) for item in node.args]
+    return ast.literal_eval(node)
 
 
 def _dotted(node: ast.AST) -> str:
@@ -174,7 +196,7 @@ class _Reader:
         levels = None
         for option in call.keywords:
             if option.arg == "levels":
-                levels = tuple(ast.literal_eval(option.value))
+                levels = tuple(_literal(option.value))
             elif option.arg in ("reference", "ref", "contrasts"):
                 references.append(option.value)
             else:
@@ -184,6 +206,11 @@ class _Reader:
         if len(references) > 1:
             raise _refusal(self.source)
         reference = ast.literal_eval(references[0]) if references else None
+        inner = call.args[0]
+        if isinstance(inner, ast.Call) and _dotted(inner.func) in _CATEGORICAL and inner.args:
+            within = self._categorical(inner)
+            chosen = within.reference if reference is None else reference
+            return replace(within, reference=chosen, levels=levels or within.levels)
         return Expression(self._text(call.args[0]), self._node(call.args[0]), True, reference, levels)
 
     def _node(self, node: ast.AST) -> Node:
@@ -198,25 +225,43 @@ class _Reader:
                 return Call(_OPERATORS[type(op)], (self._node(operand),))
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
                 return Call(_OPERATORS[type(op)], (self._node(left), self._node(right)))
+            case ast.BoolOp(op, values):
+                return reduce(lambda *pair: Call(_OPERATORS[type(op)], pair), map(self._node, values))
+            case ast.Compare(left, [ast.In()], [right]) if not isinstance(left, ast.BinOp):
+                options = [
+                    ast.Compare(left, [ast.Eq()], [ast.Constant(item)]) for item in as_list(_literal(right))
+                ]
+                return self._node(ast.BoolOp(ast.Or(), list(options)))
             case ast.Call(args=[_, *_]):
                 return self._call(node)
         raise _refusal(self.source)
 
     def _call(self, call: ast.Call) -> Node:
         name = _dotted(call.func).removeprefix("np.")
+        bases = [*call.args[1:], *(option.value for option in call.keywords if option.arg == "base")]
+        if name == "log" and len(bases) == len(call.args) + len(call.keywords) - 1 == 1:
+            return Call(
+                np.divide, tuple(Call(np.log, (self._node(item),)) for item in (call.args[0], *bases))
+            )
         if name in _ELEMENTWISE:
-            if call.keywords or len(call.args) != getattr(_ELEMENTWISE[name], "nin", 1):
+            arguments = 3 if name == "ifelse" else getattr(_ELEMENTWISE[name], "nin", 1)
+            if call.keywords or len(call.args) != arguments:
                 raise _refusal(self.source)
+            if name == "ifelse" and any(isinstance(self._node(item), str) for item in call.args):
+                raise InputError(
+                    f"{shown(self.source)} gives text. Write the condition alone, as I(age > 60)."
+                )
             return Call(_ELEMENTWISE[name], tuple(map(self._node, call.args)))
         if name not in _STATEFUL or len(call.args) - 1 > len(_STATEFUL[name]):
             raise _refusal(self.source)
         given = dict(zip(_STATEFUL[name], call.args[1:], strict=False))
         given |= {str(option.arg): option.value for option in call.keywords}
-        options = {option: ast.literal_eval(value) for option, value in given.items()}
+        options = {option: _literal(value) for option, value in given.items()}
         for option, value in options.items():
             if option not in _STATEFUL[name]:
                 remedy = suggest(option, _STATEFUL[name]) if _STATEFUL[name] else "It takes none."
-                raise InputError(f"{name} has no option {option!r}, in {self.source!r}. {remedy}")
+                remedy = advice(self.source) or remedy
+                raise InputError(f"{name} has no option {option!r}, in {shown(self.source)}. {remedy}")
             if not 0 < (len(value) if option == "knots" else value) <= MAX_SPLINE_COLUMNS:
                 raise InputError(f"{option} in {self.source!r} must count from 1 to {MAX_SPLINE_COLUMNS}.")
         return Transform(name, self._node(call.args[0]), options, self._text(call))
@@ -240,12 +285,24 @@ def _evaluate(tree: Node, table: pd.DataFrame, state: State) -> np.ndarray | str
             return table[name].to_numpy(float if numeric else object)
         case Call(function, arguments):
             values = [_evaluate(argument, table, state) for argument in arguments]
-            if function not in (np.equal, np.not_equal):
+            if function in (np.equal, np.not_equal):
+                values = [_comparable(one, other) for one, other in zip(values, values[::-1], strict=True)]
+            else:
                 values = [np.asarray(value, float) for value in values]
             return np.asarray(function(*values), float)
         case Transform(argument=argument):
             return _transform(tree, np.asarray(_evaluate(argument, table, state), float), state)
     return tree
+
+
+def _comparable(value: np.ndarray | str | float, other: object) -> np.ndarray | str | float:
+    """A constant as the `other` side holds it: yes and no are read as numbers, and R's factors as text."""
+    if isinstance(value, np.ndarray) or not isinstance(other, np.ndarray):
+        return value
+    levels = pd.unique(other.ravel()).tolist()
+    if value in levels or isinstance(value, str) == (other.dtype == object):
+        return value
+    return next((level for level in levels if spelling(level) == spelling(value)), np.nan)
 
 
 def _transform(transform: Transform, values: np.ndarray, state: State) -> np.ndarray:

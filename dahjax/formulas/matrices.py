@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dahjax.data.cells.column_names import check_in_use
-from dahjax.data.findings import named_rows
+from dahjax.data.cells.values import spelling
+from dahjax.data.findings import named_rows, shown
 from dahjax.errors import InputError, suggest
 from dahjax.formulas.expressions import Column, State, parse_expression
 from dahjax.formulas.terms import Formula, Term
 
 INTERCEPT = "Intercept"
-MAX_COLUMNS = 500
+MAX_COLUMNS = 500  # in a saved fit
+# A fit's time grows faster than the square of its coefficients, and is minutes at this many.
+MAX_FITTED_COLUMNS = 200
 
 
 @dataclass(frozen=True)
@@ -37,15 +40,11 @@ class Coding:
         if not (expression.categorical or declared or values.dtype == object):
             return cls(source, None, 1 if values.ndim == 1 else values.shape[1], state)
         seen = sorted({label_of(value) for value in pd.unique(values.ravel())}, key=_numbers_first)
+        _check_levels(expression.label, len(seen))
         order = expression.levels or declared or seen
-        levels = [level for level in map(label_of, order) if level in seen]
-        if len(levels) > MAX_COLUMNS:
-            raise InputError(
-                f"{expression.label} has {len(levels):,} levels, above the limit of {MAX_COLUMNS}. If it "
-                "holds numbers, make it numeric; if clusters, use a random effect."
-            )
+        levels = [level for level in (_among(level, seen) for level in order) if level in seen]
         if expression.reference is not None:
-            reference = label_of(expression.reference)
+            reference = _among(expression.reference, levels)
             if reference not in levels:
                 raise InputError(
                     f"{expression.label} has no level {reference!r}. {suggest(reference, levels)}"
@@ -76,6 +75,23 @@ class Coding:
                     f"{suggest(label, self.levels)}"
                 )
         return np.eye(self.width)[np.array([self.levels.index(label) for label in labels], int)[codes]]
+
+
+def _check_levels(label: str, count: int) -> None:
+    if count > MAX_FITTED_COLUMNS:
+        raise InputError(
+            f"{label} has {count:,} levels, above the limit of {MAX_FITTED_COLUMNS}. If it holds numbers, "
+            f"make it numeric. If it names clusters, use a random effect: (1 | {label})."
+        )
+
+
+def _among(value: object, levels: list[str | float | int]) -> str | float | int:
+    """The level that `value` names. R writes a number's level as text, and yes is read as 1."""
+    label = label_of(value)
+    if label in levels:
+        return label
+    kindred = (level for level in levels if isinstance(level, str) != isinstance(label, str))
+    return next((level for level in kindred if spelling(level) == spelling(label)), label)
 
 
 def label_of(value: object) -> str | float | int:
@@ -158,6 +174,18 @@ class Design:
 
     def _names_by_factor(self, term: Term) -> list[list[str]]:
         return [self.codings[factor].names(self._contrasts(term, factor)) for factor in term]
+
+    def to_fit(self) -> "Design":
+        """This design, if it is small enough to be fitted."""
+        count = self.formula.intercept + sum(
+            prod(map(len, self._names_by_factor(term))) for term in self.formula.terms
+        )
+        if count > MAX_FITTED_COLUMNS:
+            raise InputError(
+                f"{shown(str(self.formula))} has {count:,} coefficients, above the limit of "
+                f"{MAX_FITTED_COLUMNS}. Use fewer terms, or a random effect for a factor with many levels."
+            )
+        return self
 
     def uses(self, column: str) -> list[bool]:
         """Whether each coefficient's term reads `column`."""

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
+from dahjax.data.findings import shown
 from dahjax.errors import InputError
-from dahjax.formulas.expressions import QUOTED, parse_expression, quote, respelt_by_python
+from dahjax.formulas.expressions import parse_expression, quote, respelt_by_python
+from dahjax.formulas.r_habits import QUOTED, advice, as_python, masked
 
 if TYPE_CHECKING:
     from formulaic.parser.types import Factor
@@ -60,34 +62,28 @@ def parse_formula(text: object) -> Formula:
 
 @lru_cache(maxsize=1024)
 def _parse(text: str) -> Formula:
-    if "~" in _masked(text):
-        raise InputError(f"The formula {text!r} names a response. Give only what comes after the '~'.")
-    # R's ^ is a power; Python's binds more loosely than +, so it must go before anything is parsed.
-    text = "".join("**" if mask == "^" else letter for letter, mask in zip(text, _masked(text), strict=True))
+    if "~" in masked(text):
+        raise InputError(f"The formula {shown(text)} names a response. Give only what comes after the '~'.")
+    text = as_python(text)
     summands = _summands(text)
-    grouped = [summand for summand in summands if "|" in _masked(summand)]
+    grouped = [summand for summand in summands if "|" in masked(summand)]
     if not grouped:
         return _expand(text)
-    bar = _masked(grouped[0]).index("|")
-    if len(grouped) > 1 or not re.fullmatch(r"\([^|]+\|\s*[\w.]+\s*\)", _masked(grouped[0])):
+    bar = masked(grouped[0]).index("|")
+    if len(grouped) > 1 or not re.fullmatch(r"\([^|]+\|\s*[\w.]+\s*\)", masked(grouped[0])):
         raise InputError(
-            f"The random effects in {text!r} cannot be read. Add one term such as '(1 | hospital)' or "
-            "'(1 + x | hospital)', with one column as the group."
+            f"The random effects in {shown(text)} cannot be read. Add one term such as '(1 | hospital)' or "
+            "'(1 + x | hospital)', with one column as the group. " + (advice(text) or "")
         )
     fixed = _expand(" + ".join(summand for summand in summands if summand not in grouped) or "1")
     group = grouped[0][bar + 1 : -1].strip().strip("`")
     return Formula(fixed.terms, fixed.intercept, _expand(grouped[0][1:bar].strip()), group)
 
 
-def _masked(text: str) -> str:
-    """`text` with all that is quoted blanked out, so that its punctuation is not taken for operators."""
-    return QUOTED.sub(lambda match: "_" * len(match[0]), text)
-
-
 def _summands(text: str) -> list[str]:
     """The pieces between top-level signs. A piece that is subtracted keeps its minus."""
     cuts, depth = [0], 0
-    for position, letter in enumerate(_masked(text)):
+    for position, letter in enumerate(masked(text)):
         depth += (letter in "([{") - (letter in ")]}")
         if letter in "+-" and depth == 0:
             cuts.append(position)
@@ -136,17 +132,15 @@ def _expand(text: str) -> Formula:
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
-    if _most_terms(_masked(text)) > _MAX_TERMS:
-        raise InputError(f"The formula {text!r} expands to too many interactions. List those you need.")
+    if _most_terms(masked(text)) > _MAX_TERMS:
+        raise InputError(f"The formula {shown(text)} expands to too many interactions. List those you need.")
     hidden, names = _with_aliases(text)
     try:
         parsed = list(Parsed(hidden, _parser=DefaultFormulaParser(feature_flags=set())))
     except (FormulaicError, SyntaxError, ValueError, LookupError, TypeError, RecursionError) as error:
         cause = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
-        raise InputError(
-            f"The formula {text!r} cannot be read: {cause}. Join columns with +, * and :, and put unusual "
-            "names in backticks."
-        ) from error
+        remedy = advice(text) or "Join columns with +, * and :, and put unusual names in backticks."
+        raise InputError(f"The formula {shown(text)} cannot be read: {cause:.200}. {remedy}") from error
     terms = [tuple(_source(factor, names) for factor in term.factors) for term in parsed if str(term) != "1"]
     return Formula(tuple(terms), intercept=len(terms) < len(parsed))
 
@@ -171,5 +165,5 @@ def _source(factor: "Factor", names: dict[str, str]) -> str:
     source = re.sub(r"_column_[0-9a-f]+_", lambda alias: names.get(alias[0], alias[0]), source)
     parse_expression(source)
     # formulaic strips the braces from {a + b}, which must remain one factor when the formula is written out.
-    is_whole = re.fullmatch(r"[\w.]*", _without_calls(_masked(source))) or factor.expr.startswith("C(")
+    is_whole = re.fullmatch(r"[\w.]*", _without_calls(masked(source))) or factor.expr.startswith("C(")
     return source if is_whole else f"I({source})"

@@ -114,7 +114,7 @@ def test_a_formula_runs_no_code(text, tmp_path, monkeypatch):
         ("offset(age)", "not allowed"),
         ("2:age", "not allowed"),
         ("C(ward, 'w')", "no level 'w'"),
-        ("C(id) * ward", "over 500 coefficients"),
+        ("C(id) * ward", "600 coefficients, above the limit of 200"),
     ],
 )
 def test_a_faulty_formula_is_refused(text, message, table):

@@ -29,15 +29,19 @@ def in_days(cells: pd.Series, unit: object, findings: Findings) -> pd.Series:
     return days if values.count() == cells.count() else days.astype(object).where(values.notna(), cells)
 
 
+def named_unit(name: object) -> str | None:
+    """The unit other than days that a column's name states."""
+    return next((unit for unit, sign in _NAMED.items() if re.search(rf"\b({sign})\b", words_of(name))), None)
+
+
 def note_likely_unit(name: object, stays: np.ndarray, findings: Findings) -> None:
     """Warn if the initial `stays`, read as days from the column `name`, look like a smaller unit."""
     stays = stays[np.isfinite(stays)]
     if not len(stays):
         return
     median = float(np.median(stays))
-    words = words_of(name)
-    unit = next((unit for unit, sign in _NAMED.items() if re.search(rf"\b({sign})\b", words)), None)
-    if unit is None and median >= _LONGEST_LIKELY_MEDIAN and not re.search(r"\bdays?\b", words):
+    unit = named_unit(name)
+    if unit is None and median >= _LONGEST_LIKELY_MEDIAN and not re.search(r"\bdays?\b", words_of(name)):
         unit = next((unit for unit in _NAMED if median / _IN_A_DAY[unit] < _LONGEST_LIKELY_MEDIAN), None)
     if unit:
         findings.note(

@@ -48,7 +48,18 @@ def read_delimited(
         raise InputError(f'separator is {separator!r}. Give one character, such as ";".')
     grid, lengths = _grid(text, separator, path.name)
     grid.index = pd.RangeIndex(1, len(grid) + 1, name=FILE_ROW)
+    if not text.endswith(("\n", "\r")):
+        _note_cut(grid, findings)
     return grid, pd.Series(lengths, index=grid.index), separator
+
+
+def _note_cut(grid: pd.DataFrame, findings: Findings) -> None:
+    """A file with no last line break may have broken off inside its last field, which nothing else shows."""
+    *others, last = grid.iloc[-_SAMPLE_ROWS:, -1].fillna("").tolist()
+    if any(len(other) > len(last) and other[:1].isdigit() for other in others) and not last[:1].isalpha():
+        findings.note(
+            f"{findings.source} ends in {shown(last)} with no line break. Check that it was not cut short."
+        )
 
 
 def _decoded(data: bytes, encoding: str | None, findings: Findings) -> str:

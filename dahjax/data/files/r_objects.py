@@ -1,7 +1,11 @@
 """A data frame from R's .rds and .rda files, with its factors, dates and missing values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,18 +23,38 @@ def read_r(path: Path, sheet: str | int | None, encoding: str | None) -> pd.Data
     """The file's data frame, or the one that `sheet` names among several."""
     with reading(path, "rdata") as rdata:
         parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
-        found = rdata.conversion.convert(
-            parsed, constructor_dict=_CLASSES, default_encoding=encoding or "utf-8"
-        )
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
+        objects = _lists_in(rdata, parsed, path.stem, encoding or "utf-8")
+        frames = {name: value for name, value in objects if isinstance(value, pd.DataFrame)}
     if not frames:
         raise InputError(f"{path.name} holds no data frame. Save one with saveRDS(as.data.frame(x), file).")
     return frames[chosen_table(list(frames), sheet, path, "data frame")]
 
 
+def _lists_in(rdata: ModuleType, parsed: Any, name: str, encoding: str) -> Iterator[tuple[str, object]]:
+    """The file's lists by name. A workspace may hold functions and models too, which rdata cannot convert."""
+    kinds = rdata.parser.RObjectType
+
+    def converted(node: object) -> object:
+        return rdata.conversion.convert(
+            replace(parsed, object=node), constructor_dict=_CLASSES, default_encoding=encoding
+        )
+
+    node = parsed.object
+    if node.info.type == kinds.VEC:
+        found = converted(node)
+        yield from (
+            (str(key), value) for key, value in (found if isinstance(found, dict) else {name: found}).items()
+        )
+    while node.info.type == kinds.LIST:
+        tag, (value, node) = node.tag, node.value
+        if value.info.type == kinds.VEC:
+            with suppress(NotImplementedError):
+                yield str(converted(tag)), converted(value)
+
+
 def _floats(values: np.ndarray) -> np.ndarray:
-    return np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    floats = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
+    return np.where(np.isnan(floats), np.nan, floats)  # R's NA is a NaN that sets off NumPy's warnings
 
 
 def _moments(seconds: np.ndarray) -> pd.DatetimeIndex:
@@ -72,7 +96,7 @@ def _labelled(values: np.ndarray, attributes: Attributes) -> object:
 
 
 def _column(values: object) -> object:
-    if isinstance(values, np.ma.MaskedArray):
+    if isinstance(values, np.ma.MaskedArray) or (isinstance(values, np.ndarray) and values.dtype.kind == "f"):
         return _floats(values)
     if isinstance(values, np.ndarray) and values.dtype.kind in "UO":
         return values.astype(object)

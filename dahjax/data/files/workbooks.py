@@ -1,6 +1,7 @@
 """A workbook's sheet as a grid of text, with merged cells and formulas as a person sees them."""
 
 import datetime
+import io
 import re
 import zipfile
 from collections.abc import Callable, Iterable, Sequence
@@ -27,7 +28,7 @@ def read_sheet(path: Path, sheet: str | int | None, findings: Findings) -> pd.Da
     """One sheet as a grid of text, indexed by its row numbers."""
     with path.open("rb") as file:
         engine: Literal["openpyxl", "xlrd"] = "openpyxl" if file.read(2) == b"PK" else "xlrd"
-        options = {"formatting_info": True} if engine == "xlrd" else {}
+        options = {"formatting_info": True, "logfile": io.StringIO()} if engine == "xlrd" else {}
         with reading(path, engine), pd.ExcelFile(file, engine=engine, engine_kwargs=options) as book:
             names = list(map(str, book.sheet_names))
             name = chosen_table(names, sheet, path, "sheet", lambda name: _holds_table(book, name))

@@ -108,7 +108,7 @@ class Outcome:
         for source in formula.factors:
             if source not in self._codings:
                 self._codings[source] = self._learn(source)
-        return Design(formula, {source: self._codings[source] for source in formula.factors})
+        return Design(formula, {source: self._codings[source] for source in formula.factors}).to_fit()
 
     def matrix(self, design: Design) -> np.ndarray:
         return design.matrix(self.table, self._encoded)

@@ -11,7 +11,9 @@ from typing import Any
 
 import pandas as pd
 
-from dahjax.data.cells.column_names import matching_columns
+from dahjax.data.cells.column_names import matching_columns, words_of
+from dahjax.data.cells.deaths import LAST_KNOWN_DAY
+from dahjax.data.cells.units import named_unit
 from dahjax.data.episodes.derive import derive
 from dahjax.data.episodes.records import EPISODE_COLUMNS, PATIENT_COLUMNS
 from dahjax.data.files.readers import read_table
@@ -19,7 +21,7 @@ from dahjax.data.findings import listed
 from dahjax.data.pilot import PILOT_COLUMNS, checked_pilot, read_pilot
 from dahjax.errors import InputError
 from dahjax.limits import MAX_WINDOW
-from dahjax.study.file.recognition import likely_columns, may_record_deaths
+from dahjax.study.file.recognition import free_days, likely_columns, may_record_deaths
 
 _WINDOW = 90
 _USUAL_WINDOWS = (28, 30, 60, 90, 180, 365, 730)
@@ -31,7 +33,6 @@ _PROVISIONAL = {
     ),
     "rounding": ("up", 'some days are fractional. Round them "up", "down" or to the "nearest".'),
     "drop_incomplete": (True, "some records are incomplete. Leave them out, or complete the data."),
-    "covariates": ([], "some other columns have faults, so none is kept. List those that you need."),
 }
 _HEADER = """\
 # A dahjax study. Settle every line marked CHOOSE or CONFIRM, then run:
@@ -60,6 +61,11 @@ alpha = 0.05
 trials = 10000
 seed = 1
 """
+_SELECT = """
+[model.select]
+# The pilot chooses the stay's distribution, by AIC.
+families = { extension = "all" }
+"""
 _DAH_ONLY = """
 [model]
 # CHOOSE: Divide & Conquer needs the initial stay, so dah alone gets a simpler model.
@@ -74,6 +80,7 @@ class _Draft:
     lines: list[str] = field(default_factory=list)
     column_lines: list[str] = field(default_factory=list)
     options: dict[str, object] = field(default_factory=dict)
+    chosen: dict[str, str] = field(default_factory=dict)
 
     def set(self, key: str, value: object, choice: str | None = None) -> None:
         self.options[key] = value
@@ -83,6 +90,11 @@ class _Draft:
         found = likely_columns(table, roles)
         self.column_lines += ["", f"[data.{option}]"]
         for role in roles:
+            if role not in found and role == LAST_KNOWN_DAY:
+                self.column_lines.append(
+                    f'# {role} = ""  # the day of death or last contact, if deaths are at any time'
+                )
+                continue
             if role not in found:
                 self.column_lines.append(f'# {role} = ""  # not recognised')
                 continue
@@ -92,6 +104,7 @@ class _Draft:
                 self.column_lines += _comment(f"CONFIRM: taken from the column's name.{others}")
             self.column_lines.append(f"{role} = {_toml(name)}")
         chosen = self.options[option] = {role: names[0] for role, names in found.items()}
+        self.chosen |= chosen
         if unused := [name for name in table if name not in chosen.values()]:
             self.column_lines += _comment(f"Other columns: {listed(unused, 60)}.")
         return chosen
@@ -137,7 +150,13 @@ def starter_study(
     pilot, window = None, _WINDOW
     try:
         pilot = _with_needed_settings(draft, read, provisional)
-        window = _likely_window(pilot)
+        window = _likely_window(pilot, draft.chosen.get("dah", ""))
+        draft.lines += [
+            line
+            for note in pilot.attrs["notes"]
+            if "time_unit" in note
+            for line in _comment(f"CHOOSE: {note}")
+        ]
         pilot = checked_pilot(pilot, window=window, min_stay=0)
     except InputError as error:
         pilot = None
@@ -158,7 +177,23 @@ def _draft_pilot(draft: _Draft, table: pd.DataFrame) -> list[str]:
             raise InputError("These look like episodes. Give their patient table too, with --patients FILE.")
     elif "initial_stay" in columns and "died" not in columns:
         draft.without_deaths(table)
-    return ["rounding", "drop_incomplete", "covariates"]
+    if "initial_stay" in columns and table[columns["initial_stay"]].isna().any():
+        draft.lines += _comment(
+            "CHOOSE: the days of follow-up, if an empty stay means not discharged by then."
+        )
+        draft.lines.append(f"# not_discharged = {_WINDOW}")
+    if "dah" not in columns and (others := free_days(table)):
+        draft.column_lines += _comment(
+            f"CHOOSE: {listed(others)} may be another endpoint than this stay gives. To size the trial "
+            "on it, keep only that column and the deaths in the file, and run dahjax init again."
+        )
+    if units := {
+        role: unit
+        for role, name in columns.items()
+        if role not in ("id", "died") and (unit := named_unit(name))
+    }:
+        draft.set("time_unit", units, "the unit was taken from the column's name.")
+    return ["rounding", "drop_incomplete"]
 
 
 def _draft_episodes(draft: _Draft, episodes: pd.DataFrame, patients: pd.DataFrame) -> list[str]:
@@ -194,7 +229,7 @@ def _with_needed_settings(draft: _Draft, read: Callable[..., pd.DataFrame], keys
     return pilot
 
 
-def _likely_window(pilot: pd.DataFrame) -> int:
+def _likely_window(pilot: pd.DataFrame, dah_name: str) -> int:
     """The window that the data imply, or else the usual one."""
     alive = pilot[(pilot["died"] == 0).fillna(False)] if "died" in pilot else pilot
     totals = alive.filter(["initial_stay", "care_days", "dah"]).sum(axis=1)
@@ -202,13 +237,15 @@ def _likely_window(pilot: pd.DataFrame) -> int:
         totals = totals[alive["dah"] > 0]
         return int(min(totals.mode().iloc[0], MAX_WINDOW)) if len(totals) else _WINDOW
     if "dah" in alive:
-        return next((window for window in _USUAL_WINDOWS if window >= totals.max()), MAX_WINDOW)
+        named = [int(word) for word in words_of(dah_name).split() if word.isdecimal()]
+        fitting = (window for window in (*named, *_USUAL_WINDOWS) if totals.max() <= window <= MAX_WINDOW)
+        return next(fitting, MAX_WINDOW)
     longest = totals[alive["care_days"] > 0].max() if "care_days" in alive else 0
     return next((window for window in _USUAL_WINDOWS if window >= max(_WINDOW, longest)), MAX_WINDOW)
 
 
 def _design(pilot: pd.DataFrame | None, window: int) -> str:
-    values = {"model": "", "parameter": "extension.mu", "acts_on": "the initial stay beyond min_stay"}
+    values = {"model": _SELECT, "parameter": "stay", "acts_on": "the initial stay beyond min_stay"}
     if pilot is None:
         return _DESIGN.format(window=window, min_stay=0, shortest="It may be 0.", gain=1, **values)
     if "initial_stay" in pilot:

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import dahjax as dj
-from dahjax.data.pilot import checked_pilot
+from dahjax.data.pilot import PILOT_COLUMNS, checked_pilot
+from dahjax.study.file.recognition import likely_columns
 from dahjax.study.file.starter import starter_study
 from dahjax.study.file.study_file import read_study
 
@@ -47,14 +48,12 @@ def test_each_guess_and_provisional_setting_is_marked(tmp_path):
         "file": "pilot.csv",
         "rounding": "up",
         "drop_incomplete": True,
-        "covariates": [],
         "columns": {"id": "Subject ID", "died": "Death 30d", "initial_stay": "LOS"},
     }
     lines = text.splitlines()
     for key in [
         "rounding",
         "drop_incomplete",
-        "covariates",
         "died",
         "initial_stay",
         "window",
@@ -114,3 +113,45 @@ def test_mimic_is_recognised(tmp_path, real_data):
     _, study = started(tmp_path, real_data / "mimic4_demo_admissions.csv", patients_path=patients)
     expected = pd.read_csv(real_data / "mimic4_demo_components.csv")
     assert pilot_of(tmp_path, study).sort_values("id").dah.tolist() == expected.dah.tolist()
+
+
+def test_the_study_selects_the_family_and_shortens_the_stay(tmp_path):
+    _, study = started(tmp_path, EXAMPLES / "simulated_pilot.csv")
+    assert study["model"] == {"select": {"families": {"extension": "all"}}}
+    assert list(study["effect"]) == ["parameter", "mean_difference"]
+    assert study["effect"]["parameter"] == "stay"
+
+
+@pytest.mark.parametrize(
+    ("care", "hospital"),
+    [
+        ("icu_los", "hosp_los_d"),
+        ("ICULOS", "HospLOS"),
+        ("los_icu", "los_total"),
+        ("PICU stay", "hospital days"),
+    ],
+)
+def test_the_hospital_stay_comes_before_intensive_care(care, hospital):
+    table = pd.DataFrame({"icu_death": [0, 0], "hospital_death": [0, 1], care: [2, 3], hospital: [5, 9]})
+    found = likely_columns(table, PILOT_COLUMNS)
+    assert found == {"died": ["hospital_death", "icu_death"], "initial_stay": [hospital, care]}
+
+
+@pytest.mark.parametrize(
+    ("name", "window"), [("hospital_free_days", 28), ("vfd28", 28), ("HFD60", 60), ("ICU-free days 21", 21)]
+)
+def test_free_days_are_the_endpoint(tmp_path, name, window):
+    _, study = started(tmp_path, f"icu_los,{name}\n3,0\n2,20\n9,17\n4,12\n")
+    assert study["data"]["columns"] == {"dah": name}
+    assert study["endpoint"]["window"] == window
+
+
+def test_free_days_of_another_endpoint_are_offered(tmp_path):
+    text, study = started(tmp_path, "died,los,vfd28\n0,9,25\n0,12,20\n1,4,0\n")
+    assert pilot_of(tmp_path, study).dah.tolist() == [81, 78, 0]
+    assert "CHOOSE: 'vfd28' may be another endpoint" in text
+
+
+def test_hours_and_the_day_of_death_are_recognised(tmp_path):
+    _, study = started(tmp_path, "death,days_to_death,los_hours\n1,12,288\n1,400,192\n0,,144\n")
+    assert pilot_of(tmp_path, study).dah.tolist() == [0, 82, 84]
