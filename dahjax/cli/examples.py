@@ -12,9 +12,12 @@ def example_folder() -> Path:
     return package / "examples" if (package / "examples").is_dir() else package.parent / "examples"
 
 
+def _paths() -> dict[str, Path]:
+    return dict(sorted((path.stem, path) for path in example_folder().rglob("*.toml")))
+
+
 def _studies() -> dict[str, dict]:
-    paths = sorted(example_folder().glob("*.toml"))
-    return {path.stem: tomllib.loads(path.read_text("utf-8")) for path in paths}
+    return {name: tomllib.loads(path.read_text("utf-8")) for name, path in _paths().items()}
 
 
 def example_titles() -> dict[str, str]:
@@ -28,4 +31,4 @@ def example_files(name: str) -> dict[str, bytes]:
         raise InputError(f"There is no example {name!r}. {suggest(name, studies)}")
     data = studies[name].get("data", {})
     names = [f"{name}.toml", *(data[key] for key in ("file", "episodes", "patients") if key in data)]
-    return {each: (example_folder() / each).read_bytes() for each in names}
+    return {each: (_paths()[name].parent / each).read_bytes() for each in names}

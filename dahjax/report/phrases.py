@@ -152,8 +152,11 @@ def target_effect(effect: Values) -> str:
 
 
 def target_effects(values: Values) -> str:
+    """Several are kept short, without the words in which they were stated."""
+    if "treatments" not in values:
+        return target_effect(values["effect"])
     return joined(
-        [target_effect(each) + f" with {name}" * bool(name) for name, each in effects(values).items()]
+        [f"{target_effect(each | {'stated': {}})} with {name}" for name, each in effects(values).items()]
     )
 
 
@@ -210,8 +213,9 @@ def differences(effect: Values) -> str:
 
 
 def aim(values: Values) -> str:
+    """What follows the words for the kind of power."""
     if not (margin := values["design"]["margin"]):
-        return f"to detect {target_effects(values)}"
+        return f"{'if there is' if 'treatments' in values else 'to detect'} {target_effects(values)}"
     differ = any(map(has_effect, effects(values).values()))
     truth = f"there is {target_effects(values)}" if differ else "the arms are alike"
     return f"to show non-inferiority, with a margin of {margin}, if {truth}"

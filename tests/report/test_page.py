@@ -1,11 +1,18 @@
 import csv
+import io
+import re
 from html.parser import HTMLParser
 
+import matplotlib
+import openpyxl
 import pandas as pd
 import pytest
 
 import dahjax as dj
+from dahjax.report.page import drawn
 from dahjax.report.tables import shown_table
+from dahjax.report.workbook import workbook_of
+from tests.scenario import CONTROL
 from tests.studies import EFFECT, ENDPOINT, EXAMPLES, TRIAL, write_study
 
 LABELS = {"UK": "<script>alert(1)</script>", "Australia": "$x$", "New Zealand": "=1+1"}
@@ -45,6 +52,7 @@ def out(tmp_path_factory):
         EFFECT,
         TRIAL,
         "[uncertainty]\nreplicates = 40",
+        "[output]\nworkbook = true",
     )
     dj.run_study(study, out=folder / "out")
     return folder / "out"
@@ -91,3 +99,37 @@ def test_a_long_table_says_what_it_leaves_out():
     assert shown.headings == ["Patients", "Power", "Failed trials"]
     assert shown.rows[0] == ["1,000", "90.0%", "0"]
     assert len(shown.rows) + shown.rows_left_out == 50
+
+
+def test_the_workbook_holds_every_table_and_no_formula(out):
+    tables, book = dj.load_results(out).tables, openpyxl.load_workbook(out / "tables.xlsx")
+    assert book.sheetnames == ["contents", *tables]
+    pd.testing.assert_frame_equal(pd.read_excel(out / "tables.xlsx", "power"), tables["power"])
+    cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
+    assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
+
+
+def test_the_workbook_takes_what_excel_has_no_value_for():
+    table = pd.DataFrame({"a": ["#N/A", "x\x07y", None], "n": [float("inf"), float("nan"), 2]})
+    sheet = openpyxl.load_workbook(io.BytesIO(workbook_of({"power": table})))["power"]
+    assert list(sheet.values) == [("a", "n"), ("#N/A", "inf"), ("x y", None), (None, 2)]
+    assert sheet["A2"].data_type == "s"
+
+
+def test_the_protocol_paragraph_can_be_pasted(out):
+    text, size = (out / "report.html").read_text("utf-8"), dj.load_results(out).values["sample_size"]
+    paragraph = re.search('id="protocol">(.*?)</blockquote>', text)[1]
+    assert f"Monte Carlo range of the size, {size['lower']} to {size['upper']}" in paragraph
+    assert not re.search(r"coefficient|extension|\bmu\b|_", paragraph)
+    assert ">0.00%<" not in text
+
+
+def test_plotting_settings_do_not_change_a_figure_and_are_kept():
+    def svg():
+        return drawn("dah", lambda: dj.plot_dah(models=CONTROL))
+
+    expected = svg()
+    settings = {"text.usetex": True, "font.family": "serif", "axes.grid": True, "savefig.bbox": "tight"}
+    with matplotlib.rc_context(settings):
+        assert svg() == expected
+        assert matplotlib.rcParams["text.usetex"]

@@ -6,19 +6,20 @@ import shutil
 import pytest
 
 import dahjax as dj
-from tests.studies import EXAMPLES
+from tests.studies import EXAMPLES, NO_SENSITIVITY
 
 
 @pytest.fixture
 def example(tmp_path):
-    def run(name, *, extra="", report=True, **replaced):
+    def run(name, *, extra="", report=True, readings=False, **replaced):
         folder = shutil.copytree(EXAMPLES, tmp_path / "examples")
-        text = re.sub(r"trials = .*\n", "", (folder / f"{name}.toml").read_text("utf-8"))
+        path = next(folder.rglob(f"{name}.toml"))
+        text = re.sub(r"trials = .*\n", "", path.read_text("utf-8")) + f"{NO_SENSITIVITY}\n" * (not readings)
         text = text.replace("[trial]\n", "[trial]\ntrials = 500\n")
         for key, value in replaced.items():
             text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
-        (folder / f"{name}.toml").write_text(text + extra, "utf-8")
-        results = dj.run_study(folder / f"{name}.toml", out=tmp_path / "out" if report else None)
+        path.write_text(text + extra, "utf-8")
+        results = dj.run_study(path, out=tmp_path / "out" if report else None)
         size = results.values["sample_size"]
         assert abs(size["type1_error"] - results.values["trial"]["alpha"]) < 4 * (0.05 * 0.95 / 500) ** 0.5
         assert not any("left out" in warning for warning in results.warnings)
@@ -76,3 +77,43 @@ def test_paper(example):
     assert sizes.loc[("divide_and_conquer", 4), "n"] == results.n
     assert len(results.tables["model_power"]) == 20 * sizes["coefficient"].count()
     assert set(results.tables["control_coefficients"]["term"]) == {"Intercept"}
+
+
+def test_two_doses(example):
+    results = example("two_doses", readings=True)
+    powers = results.values["sample_size"]["extras"]
+    assert powers["power_all"] <= powers["power_low"] < powers["power_high"] <= powers["power_any"]
+    assert f"{powers['power_low']:.1%} for low" in results.summary
+
+
+def test_clusters(example):
+    results = example("clusters", report=False)
+    assert f"({results.n // 100} clusters of 50 patients in each of 2 periods" in results.summary
+
+
+def test_bayesian(example):
+    results = example("bayesian")
+    # 120 patients in six months, 40 a month from then on, and the last one's 90 days.
+    months = 6 + (results.n - 120) / 40 + 90 / 30.44
+    assert results.values["interim"]["max_months"] == pytest.approx(months, abs=0.05)
+    assert f"counting {results.values['interim']['expected_overrun']:.0f} who are still in" in results.summary
+
+
+def test_odds_ratio(example):
+    results = example("odds_ratio", report=False)
+    assert results.values["effect"]["odds_ratio"] == pytest.approx(1.5)
+    assert "allowing for 5% of controls and 10% of treated patients switching" in results.summary
+
+
+def test_adjusted(example):
+    results = example("adjusted", report=False, replicates=10)
+    fit = dj.fit(
+        dj.read_pilot(EXAMPLES / "simulated_pilot.csv"),
+        window=90,
+        min_stay=4,
+        extension=dj.Part("PIG", mu="sex + country"),
+    )
+    effect = dj.calibrate(fit.model(), "stay", mean_difference=3)
+    plain = dj.sample_size(effect.control, effect.treated, trials=500, seed=1).n
+    assert f"an unadjusted analysis needs {plain} patients" in results.summary
+    assert "only as sure as" in results.summary

@@ -6,7 +6,17 @@ import pytest
 
 import dahjax as dj
 from tests.scenario import CONTROL, EXPECTED
-from tests.studies import EFFECT, ENDPOINT, EXAMPLES, NO_EXTRAS, PARAMETERS, PILOT, TRIAL, write_study
+from tests.studies import (
+    EFFECT,
+    ENDPOINT,
+    EXAMPLES,
+    NO_EXTRAS,
+    NO_SENSITIVITY,
+    PARAMETERS,
+    PILOT,
+    TRIAL,
+    write_study,
+)
 
 RUN = {"trials": 2000, "seed": 1}
 DAYS = {"window": 90, "min_stay": 4}
@@ -14,7 +24,11 @@ DAYS = {"window": 90, "min_stay": 4}
 
 @pytest.fixture
 def run(tmp_path):
-    return lambda *sections, **options: dj.run_study(write_study(tmp_path, ENDPOINT, *sections), **options)
+    def run(*sections, **options):
+        quick = [] if NO_EXTRAS in sections else [NO_SENSITIVITY]
+        return dj.run_study(write_study(tmp_path, ENDPOINT, *sections, *quick), **options)
+
+    return run
 
 
 @pytest.fixture(scope="module")
