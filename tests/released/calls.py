@@ -136,13 +136,13 @@ EXACT = {
 }
 # Results of a search, which are the same within its tolerance.
 CLOSE = {
-    "fit": lambda: fitted("sex").summary()[["estimate", "se"]],
+    "fit": lambda: fitted("sex").summary().table[["estimate", "lower", "upper"]],
     "fit_comparator": lambda: dj.fit_comparator(pilot(), dj.COMPARATORS[0], **ENDPOINT).log_likelihood,
     "select": lambda: dj.select(pilot(), **ENDPOINT, terms="sex + treatment").log_likelihood,
     "likelihood_ratio_test": lambda: dj.likelihood_ratio_test(fitted(), fitted("sex")).statistic,
-    "treatment_effect": lambda: fitted("treatment").treatment_effect(
-        "treatment", control=0, treated=1, replicates=40, seed=3
-    )[["difference", "lower", "upper"]],
+    "treatment_effect": lambda: (
+        fitted("treatment").treatment_effect("treatment").table.select_dtypes("float")
+    ),
     "residuals": lambda: pd.DataFrame(dj.residuals(fitted(), "extension", seed=3)).select_dtypes("float"),
     "qq_check": lambda: dj.qq_check(fitted(), replicates=200, seed=3).discrepancy,
     "compare": lambda: dj.compare(pilot(), **ENDPOINT, replicates=200, seed=3).table[["aic", "discrepancy"]],
