@@ -17,6 +17,7 @@ from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.joint_parts import parts_cell, parts_cells
 from dahjax.analysis.patient_tests import PatientTest, described
 from dahjax.analysis.registry import TESTS, ResolvedTest, UserTest, resolve_test
+from dahjax.data.cells.column_names import check_in_use
 from dahjax.data.cells.values import flags, numbers
 from dahjax.data.findings import listed, named_rows
 from dahjax.data.pilot import checked_pilot
@@ -74,6 +75,7 @@ def analyse(
         require_adjustable(resolved)
     _check_clustering(tests, adjust, cluster, period)
     patients = checked_pilot(data, window=window, min_stay=min_stay)
+    check_in_use(data, filter(None, [arm, strata, cluster, period]))
     is_treated = _treated(patients, arm, control)
     terms = None if adjust is None else adjusted_terms(adjust, patients, arm, is_treated)
     clustered = None

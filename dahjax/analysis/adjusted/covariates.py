@@ -5,13 +5,14 @@ import pandas as pd
 
 from dahjax.data.cells.deaths import LAST_KNOWN_DAY
 from dahjax.data.components import ENDED_EARLY
+from dahjax.data.follow_up import WEIGHT
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.parts.part_outcome import LINK_COLUMNS, OUTCOME_COLUMNS
 from dahjax.formulas.matrices import Coding, Design, require_columns
 from dahjax.formulas.terms import Formula, parse_formula
 from dahjax.limits import MAX_ADJUSTED_TERMS
 
-AFTER_RANDOMISATION = frozenset([*OUTCOME_COLUMNS, *LINK_COLUMNS, LAST_KNOWN_DAY, ENDED_EARLY])
+AFTER_RANDOMISATION = frozenset([*OUTCOME_COLUMNS, *LINK_COLUMNS, LAST_KNOWN_DAY, ENDED_EARLY, WEIGHT])
 _PATIENTS_A_COEFFICIENT = 3
 
 

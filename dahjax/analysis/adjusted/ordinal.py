@@ -20,6 +20,9 @@ _CONVERGED = 1e-7
 # With a larger variance, it is the arm's own coefficient that is endless.
 _SEPARATED = 1e4
 
+# The curvature, score and coupling to β that the cuts up to one leave it, once the others are eliminated.
+_Sums = tuple[Array, Array, Array]
+
 
 class _Fit(NamedTuple):
     cuts: Array  # cut k lies above category k
@@ -73,14 +76,11 @@ def _newton_step(table: Table, patients: Array, ends: _Ends, fit: _Fit) -> _Fit:
     pulls = -jnp.expm1(-fit.gaps)
     slacks = pulls**2 * jnp.exp(fit.gaps) / jnp.where(ends.between > 0, ends.between, 1)
 
-    def eliminate(below: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple[Array, ...], ...]:
+    def eliminate(below: _Sums, row: tuple[Array, ...]) -> tuple[_Sums, _Sums]:
         (curvature, score, coupling), (pull, slack, *own) = below, row
         kept = 1 / (1 + slack * curvature)
-        return (
-            kept * curvature + own[0],
-            kept * (score + curvature * pull) + own[1],
-            kept * coupling + own[2],
-        ), below
+        score = kept * (score + curvature * pull) + own[1]
+        return (kept * curvature + own[0], score, kept * coupling + own[2]), below
 
     zero = jnp.zeros(())
     (curvature, score, coupling), (curvature_below, score_below, coupling_below) = lax.scan(

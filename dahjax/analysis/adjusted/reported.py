@@ -37,7 +37,7 @@ def adjusted_row(
     test: ResolvedTest, terms: np.ndarray, category: np.ndarray, categories: int, level: float
 ) -> Row:
     with jax.enable_x64():
-        contrast = _contrast(test, Table(terms, np.ones(len(terms)), category), categories)
+        contrast = _contrast(test, Table(*jax.device_put((terms, np.ones(len(terms)), category))), categories)
     estimate, variance, _ = map(float, contrast)
     name = ADJUSTED_NAMES[test.name]
     if np.isnan(estimate):

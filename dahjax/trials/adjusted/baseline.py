@@ -7,6 +7,7 @@ import pandas as pd
 
 from dahjax.analysis.adjusted.covariates import baseline_columns
 from dahjax.controls.observed import Observed
+from dahjax.data.follow_up import weights_of
 from dahjax.effects.kinds import source_of
 from dahjax.errors import InputError
 from dahjax.models.base import Model
@@ -24,6 +25,12 @@ class Baseline(NamedTuple):
     @property
     def patterns(self) -> int:
         return int(self.pattern.max()) + 1
+
+    @property
+    def within_pattern(self) -> np.ndarray:
+        """Each patient's share of their pattern. Some stand in for others whose follow-up ended early."""
+        weights = weights_of(self.patients)
+        return weights / np.maximum(np.bincount(self.pattern, weights), 1e-300)[self.pattern]
 
 
 def kinds_in(arm: Model) -> int:

@@ -50,7 +50,7 @@ def _drawn(counts: Array, urns: Urns, key: Numbers, trials: Array, start: Array,
         place = group * _PATIENTS_AT_ONCE + jnp.arange(_PATIENTS_AT_ONCE, dtype=jnp.int32)
         stratum = jnp.sum(place[:, None] >= ends[None, :-1], axis=1, dtype=jnp.int32)
         bits = patient_bits(jnp.asarray(key)[:, stratum], trials, place + (stop - ends)[stratum])
-        urn = np.arange(scenarios, dtype=np.int32)[:, None, None] * strata + stratum[None, None, :]
+        urn = jnp.arange(scenarios, dtype=np.int32)[:, None, None] * strata + stratum[None, None, :]
         category, kind, kept = urns.drawn(urn, (bits[0][None], bits[1][None]))
         new = (kept & (place < ends[-1])[None, None, :]).astype(flat.dtype)
         return added(flat, (rows + kind * categories + category).ravel(), new.ravel())

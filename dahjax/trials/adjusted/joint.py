@@ -1,6 +1,7 @@
 """Each arm as the joint chance of a patient's covariates and outcome."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,6 +14,7 @@ from dahjax.analysis.adjusted.covariates import covariate_matrix, require_covari
 from dahjax.analysis.adjusted.models import adjusted_contrast
 from dahjax.analysis.adjusted.table import Table, model_rows
 from dahjax.analysis.registry import ResolvedTest
+from dahjax.controls.observed import Observed
 from dahjax.effects.kinds import kind_cells, kind_shares
 from dahjax.effects.odds import with_odds
 from dahjax.errors import InputError
@@ -23,11 +25,14 @@ from dahjax.models.base import Model
 from dahjax.models.strata import strata_of
 from dahjax.runtime.compiling import cached_jit
 from dahjax.trials.adjusted.baseline import Baseline, baselines_of, shared_columns, stacked
+from dahjax.trials.engine.growth import Numbers
+from dahjax.words import joined
 
 if TYPE_CHECKING:
     from dahjax.trials.design.design import Design
 
-_LARGE_TRIAL = 1e6
+_LARGE_TRIAL, _NOBODY = 1e6, 1e-9
+_CHANCE_SAVING = 0.05
 
 
 @dataclass(frozen=True)
@@ -37,10 +42,13 @@ class Joint:
     covariates: np.ndarray  # (kind, term)
     chances: np.ndarray  # (control then each treated arm, stratum, kind, category)
     shares: np.ndarray  # (stratum)
-    inert: tuple[str, ...]  # the covariates that no arm's model gives an effect
+    cautions: tuple[str, ...]
 
     @classmethod
-    def of(cls, formula: Formula, arms: Sequence[object], shares: np.ndarray, cells: str) -> "Joint":
+    def of(
+        cls, formula: Formula, arms: Sequence[object], shares: np.ndarray, cells: str, controls: int
+    ) -> "Joint":
+        """`controls` counts the control arms that share the limit on memory."""
         models = [arm for arm in arms if isinstance(arm, Model)]
         by_arm = [baselines_of(arm, models[0]) for arm in models]
         everyone = [baseline for baselines in by_arm for baseline in baselines]
@@ -58,10 +66,10 @@ class Joint:
         first, kind = distinct_rows(matrix)
         kind_of = {id(baseline.patients): kind[own] for baseline, own in zip(distinct, rows, strict=True)}
         shape = (len(models), len(shares), len(first), models[0].window + 1 + (cells == "death_worst"))
-        if np.prod(shape) > MAX_ADJUSTED_CELLS:
+        if (size := controls * math.prod(shape)) > MAX_ADJUSTED_CELLS:
             raise InputError(
                 f"adjust='{formula}' tells {len(first):,} kinds of patient apart. By arm, stratum and "
-                f"day that is {np.prod(shape):,} chances, above the limit of {MAX_ADJUSTED_CELLS:,}. Round "
+                f"day that is {size:,} chances, above the limit of {MAX_ADJUSTED_CELLS:,}. Round "
                 "the continuous covariates, such as age to whole years."
             )
         strata = (model for arm in models for model in strata_of(arm)[0])
@@ -77,8 +85,8 @@ class Joint:
                 f"The arms' patients differ in {formula}, but randomisation makes them alike. Make both arms "
                 "from one fit or pilot, and leave out of adjust any covariate that sets them apart."
             )
-        inert = tuple(name for name in formula.columns if all(name in each.inert for each in everyone))
-        return cls(matrix[first], chances, shares, inert)
+        cautions = _cautions(formula, matrix.shape[1], models[0], by_arm[0])
+        return cls(matrix[first], chances, shares, tuple(cautions))
 
     def analysed(self, design: "Design", treated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The control arm and these `treated` arms after switching and dropout, by (1 or scenario, ...)."""
@@ -92,7 +100,9 @@ class Joint:
         """A very large trial's estimate, and its variance times the patients enrolled."""
         counts = _LARGE_TRIAL * np.einsum("a,s,askc->akc", design.shares, self.shares, [control, treated])
         with jax.enable_x64():
-            estimate, variance = np.asarray(_contrast(design.test, self.covariates, counts))
+            estimate, variance = np.asarray(
+                _contrast(design.test, self.covariates, counts * (counts > _NOBODY))
+            )
         return float(estimate), float(variance * _LARGE_TRIAL)
 
     def null(self, design: "Design") -> np.ndarray:
@@ -117,17 +127,30 @@ class Joint:
         raise InputError("No arm can differ from this control arm by the margin. Give a smaller margin.")
 
 
+def _cautions(formula: Formula, terms: int, control: Model, baselines: list[Baseline]) -> Iterator[str]:
+    if inert := [name for name in formula.columns if all(name in each.inert for each in baselines)]:
+        yield (
+            f"The fit gives {joined(inert)} no effect on the outcome, so any saving from adjusting for that "
+            "is not counted. To count it, name it in the fit's formulas."
+        )
+    patients = sum(len(each.patients) for each in baselines)
+    if isinstance(strata_of(control)[0][0], Observed) and terms > _CHANCE_SAVING * patients:
+        yield (
+            f"In a pilot of {patients:,} patients, chance alone lets {terms} terms explain about "
+            f"{terms / patients:.0%} of the variance, so the saving from adjustment is overstated by about "
+            "that much. Name fewer covariates, or add that share to the size."
+        )
+
+
 def _by_kind(model: Model, baseline: Baseline, kind: np.ndarray, kinds: int, cells: str) -> np.ndarray:
     """(kind, category). The model's weights say how common each pattern is: a bootstrap changes them."""
     dead, alive = (kind_cells(model) * kind_shares(model)[:, None, None]).swapaxes(0, 1)
     own = np.column_stack([dead.sum(1), alive]) if cells == "death_worst" else dead + alive
     by_pattern = own.reshape(baseline.patterns, -1, own.shape[1]).sum(1)
-    pairs, patients = np.unique(kind * baseline.patterns + baseline.pattern, return_counts=True)
+    pairs, pair = np.unique(kind * baseline.patterns + baseline.pattern, return_inverse=True)
     row, pattern = np.divmod(pairs, baseline.patterns)
     chances = np.zeros((kinds, own.shape[1]))
-    np.add.at(
-        chances, row, by_pattern[pattern] * (patients / np.bincount(baseline.pattern)[pattern])[:, None]
-    )
+    np.add.at(chances, row, by_pattern[pattern] * np.bincount(pair, baseline.within_pattern)[:, None])
     return chances / chances.sum()
 
 
@@ -140,6 +163,6 @@ def _at_same_rank(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 
 @cached_jit(static="test")
-def _contrast(test: ResolvedTest, covariates: Array, counts: Array) -> Array:
+def _contrast(test: ResolvedTest, covariates: Numbers, counts: Array) -> Array:
     table = Table(model_rows(covariates), jnp.concatenate(counts))
     return jnp.stack(adjusted_contrast(test, table, counts.shape[-1])[:2])

@@ -32,13 +32,13 @@ def _drawn(
     enrolment: Enrolment,
     control: list[Source],
     treated: list[Source],
-    kept: Array,
-    seed: Array,
-    trials: Array,
+    kept: Numbers,
+    seed: Numbers,
+    trials: Numbers,
 ) -> dict[str, Array]:
     def trial(number: Array) -> dict[str, Array]:
         columns = enrolment.trial(jax.random.fold_in(jax.random.key(seed), number), control, treated)
-        columns["lost"] = columns.pop("luck") >= kept[enrolment.arms, columns["dah"]]
+        columns["lost"] = columns.pop("luck") >= jnp.asarray(kept)[enrolment.arms, columns["dah"]]
         return columns
 
     return jax.vmap(trial)(trials)
@@ -46,11 +46,11 @@ def _drawn(
 
 @cached_jit(static=("two_sided", "alternative"))
 def _tallied(
-    two_sided: bool, alternative: str, p_values: Array, step_of: Numbers, bounds: Bounds, counted: Array
+    two_sided: bool, alternative: str, p_values: Numbers, step_of: Numbers, bounds: Bounds, counted: Numbers
 ) -> Array:
-    z = z_from_p_value(p_values, alternative)
+    z = z_from_p_value(jnp.asarray(p_values), alternative)
     program = Program(jnp.subtract, two_sided, len(counted), False, "float64")
-    return tally_looks(program, -z if alternative == "less" else z, step_of, bounds, counted)
+    return tally_looks(program, -z if alternative == "less" else z, step_of, bounds, jnp.asarray(counted))
 
 
 @dataclass(eq=False)
@@ -113,12 +113,12 @@ class OwnBlock:
             self.enrolment.arms.astype(np.int64),
             {name: np.asarray(each) for name, each in drawn.items()},
         )
-        covariates = {name: column.array for name, column in cohort.covariates.items()}
+        covariates = {str(name): column.array for name, column in cohort.covariates.items()}
         for trial in range(trials):
             kept = np.flatnonzero(~columns["lost"][trial, :size])
             own = {name: column.take(columns["row"][trial, kept]) for name, column in covariates.items()}
             outcomes = {name: columns[name][trial, kept].astype(np.int64) for name in cohort.outcomes}
-            yield pd.DataFrame({"arm": arms[kept], **own, **outcomes}, copy=False)
+            yield pd.DataFrame(dict(arm=arms[kept], **own, **outcomes), copy=False)
 
     def _of_frame(self, trial: pd.DataFrame) -> float:
         p_value, error = self.test.of_frame(trial)
@@ -129,12 +129,14 @@ class OwnBlock:
         """By (step, scenario, trial), for the first `wanted` of `trials`."""
         if self._prepared is None or self._prepared[0] is not job:
             sources = {arm: job.cohort.sources(arm) for arm in {0, *job.members.tolist()}}
-            self._prepared = job, *jax.device_put((sources, as_numbers(job.cohort.covariates)))
+            self._prepared = job, jax.device_put(sources), jax.device_put(as_numbers(job.cohort.covariates))
         _, sources, covariates = self._prepared
         sizes = np.asarray(job.looks.enrolled).sum((0, 2))[1:]
         found = np.full((len(sizes), len(job.members), len(trials)), np.nan)
         for scenario, arm in enumerate(job.members):
-            drawn = _drawn(self.enrolment, sources[0], sources[arm], job.kept, np.int64(self.seed), trials)
+            drawn = _drawn(
+                self.enrolment, sources[0], sources[arm], job.kept, np.array(self.seed, np.int64), trials
+            )
             for step, size in enumerate(sizes[: int(job.looks.steps)].tolist()):
                 if self.why_not_traced:
                     found[step, scenario, :wanted] = [

@@ -21,27 +21,34 @@ from dahjax.trials.adjusted.baseline import Baseline, baselines_of, shared_colum
 from dahjax.trials.adjusted.samplers import UNIFORMS, Sampler, inverted, sampler_of
 from dahjax.trials.engine.growth import Numbers
 
+_DRAWN = ("row", *Patients._fields)
 _OWN_COLUMNS = ("arm", "lost")
 
 
 class Source(NamedTuple):
-    """One arm's stratum. Each pattern's patients lie together in `rows`, from its place in `starts`."""
+    """One arm's stratum."""
 
     sampler: Sampler
-    weights: Numbers  # (kind)
-    rows: Numbers  # in the table of covariates
-    starts: Numbers
+    patients: Numbers  # (1, patient): the cumulative chance
+    pattern: Numbers  # (patient)
+    nodes: Numbers  # (pattern, node of the random effects): the cumulative chance
+    first_row: int  # in the table of covariates
 
-    def drawn(self, key: Array, uniforms: Array) -> dict[str, Array]:
-        kinds = inverted(uniforms[0], jnp.cumsum(self.weights)[None], jnp.zeros(uniforms.shape[1], jnp.int32))
-        starts, pattern = jnp.asarray(self.starts), kinds // (len(self.weights) // (len(self.starts) - 1))
-        count = starts[pattern + 1] - starts[pattern]
-        place = starts[pattern] + jnp.minimum((uniforms[1] * count).astype(jnp.int32), count - 1)
-        columns = {
-            "row": jnp.asarray(self.rows)[place],
-            **self.sampler.sample(key, uniforms[2:], kinds)._asdict(),
-        }
-        return {name: column.astype(jnp.int32) for name, column in columns.items()}
+    @classmethod
+    def of(cls, arm: Model, baseline: Baseline, first_row: int, parts: bool) -> "Source":
+        weights = source.weights if isinstance(source := source_of(arm), Mixture | Observed) else np.ones(1)
+        nodes = weights.reshape(baseline.patterns, -1).cumsum(1)
+        patients = (nodes[baseline.pattern, -1] * baseline.within_pattern).cumsum()[None]
+        return cls(sampler_of(arm, parts=parts), patients, baseline.pattern, nodes, first_row)
+
+    def drawn(self, key: Array, uniforms: Array) -> Array:
+        """By (column of `_DRAWN`, patient)."""
+        patient = inverted(uniforms[0], self.patients, jnp.zeros(uniforms.shape[1], jnp.int32))
+        kinds, nodes = jnp.asarray(self.pattern)[patient].astype(jnp.int32), self.nodes.shape[1]
+        if nodes > 1:
+            kinds = kinds * nodes + inverted(uniforms[1], self.nodes, kinds)
+        columns = (self.first_row + patient, *self.sampler.sample(key, uniforms[2:], kinds))
+        return jnp.stack([column.astype(jnp.int32) for column in columns])
 
 
 def as_model(name: str, arm: object) -> Model:
@@ -78,18 +85,8 @@ class Cohort(NamedTuple):
 
     def sources(self, arm: int) -> list[Source]:
         """By stratum."""
-        sources = []
-        for model, (baseline, first_row) in zip(
-            strata_of(self.arms[arm])[0], self.baselines[arm], strict=True
-        ):
-            weights = (
-                source.weights if isinstance(source := source_of(model), Mixture | Observed) else np.ones(1)
-            )
-            rows = first_row + np.argsort(baseline.pattern, kind="stable")
-            starts = np.append(0, np.cumsum(np.bincount(baseline.pattern)))
-            sampler = sampler_of(model, parts="initial_stay" in self.outcomes)
-            sources.append(Source(sampler, weights, rows.astype(np.int32), starts.astype(np.int32)))
-        return sources
+        strata = zip(strata_of(self.arms[arm])[0], self.baselines[arm], strict=True)
+        return [Source.of(model, *placed, "initial_stay" in self.outcomes) for model, placed in strata]
 
 
 @dataclass(frozen=True)
@@ -124,13 +121,11 @@ class Enrolment:
         arms, strata = self.arms, self.strata
         uniforms = jax.random.uniform(key, (self.patients, UNIFORMS + 4), jnp.float32).T
         given = arms ^ (uniforms[0] < np.array(self.switching)[arms])
-        columns = dict.fromkeys(["row", *Patients._fields], jnp.zeros(self.patients, jnp.int32))
+        pieces, found_at, done = [], np.zeros((2, self.patients), np.int32), 0
         for arm, sources in enumerate((control, treated)):
             for stratum, source in enumerate(sources):
                 places = np.flatnonzero((strata == stratum) & ((arms == arm) | bool(self.switching[1 - arm])))
-                for name, drawn in source.drawn(
-                    jax.random.fold_in(key, 2 * stratum + arm), uniforms[2:, places]
-                ).items():
-                    mixed = jnp.where(given[places] == arm, drawn, columns[name][places])
-                    columns[name] = columns[name].at[places].set(mixed)
-        return columns | {"luck": uniforms[1]}
+                found_at[arm, places], done = done + np.arange(len(places)), done + len(places)
+                pieces.append(source.drawn(jax.random.fold_in(key, 2 * stratum + arm), uniforms[2:, places]))
+        columns = jnp.concatenate(pieces, axis=1)[:, jnp.where(given, found_at[1], found_at[0])]
+        return dict(zip(_DRAWN, columns, strict=True)) | {"luck": uniforms[1]}

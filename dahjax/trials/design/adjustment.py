@@ -46,7 +46,9 @@ class Adjustment(Option):
         key = (self.formula, design.cells)
         if key not in (known := vars(scenarios).setdefault("_joints", {})):
             known[key] = [
-                Joint.of(self.formula, [control, *treated], scenarios.shares, design.cells)
+                Joint.of(
+                    self.formula, [control, *treated], scenarios.shares, design.cells, len(scenarios.treated)
+                )
                 for control, treated in scenarios.models()
             ]
         return known[key]
@@ -79,13 +81,7 @@ class Adjustment(Option):
             self.formula, joints[0].covariates.shape[1], int(design.look_sizes(sizes).min()), when
         )
         outcomes = adjusted_outcomes(simulation, joints, sizes, alphas)
-        if not joints[0].inert:
-            return outcomes
-        caution = (
-            f"The fit gives {joined(joints[0].inert)} no effect on the outcome, so any saving from adjusting "
-            "for that is not counted. To count it, name it in the fit's formulas."
-        )
-        return replace(outcomes, cautions=(*outcomes.cautions, caution))
+        return replace(outcomes, cautions=(*outcomes.cautions, *joints[0].cautions))
 
     def _words(self, design: "Design") -> Mapping[str, str]:
         names = joined(self.formula.columns)
