@@ -119,7 +119,9 @@ class Enrolment:
         Those who switch are drawn from the other arm, whose patients have the same covariates.
         """
         arms, strata = self.arms, self.strata
-        uniforms = jax.random.uniform(key, (self.patients, UNIFORMS + 4), jnp.float32).T
+        # Drawn flat: with a short last axis, LLVM unrolls the generator and takes seconds to compile it.
+        flat = jax.random.uniform(key, (self.patients * (UNIFORMS + 4),), jnp.float32)
+        uniforms = flat.reshape(self.patients, -1).T
         given = arms ^ (uniforms[0] < np.array(self.switching)[arms])
         pieces, found_at, done = [], np.zeros((2, self.patients), np.int32), 0
         for arm, sources in enumerate((control, treated)):
