@@ -11,7 +11,8 @@ from jax import Array
 from dahjax.controls.stay_ratio import StayRatio, home_days, within_window
 from dahjax.controls.tabulated import Tabulated
 from dahjax.data.cells.values import numbers
-from dahjax.data.components import checked_pilot
+from dahjax.data.components import followed_pilot
+from dahjax.data.follow_up import FollowUp
 from dahjax.distributions.links import LOGIT
 from dahjax.errors import InputError
 from dahjax.fitting.optimiser.scaled_regression import distinct_rows
@@ -40,7 +41,8 @@ class Observed(Tabulated, init=False):
 
     An effect on the stay acts on the days beyond `min_stay`, a number or a column's name, before they are
     cut at the window. Patients keep their care days and their covariates. With `deaths_keep_days`, those who
-    died score their `dah`, as `derive(death_rule="subtract")` gives it, in place of 0.
+    died score their `dah`, as `derive(death_rule="subtract")` gives it, in place of 0. Where follow-up
+    ended early on known days, the other patients are weighted to stand for the lost, as in `fit`.
 
     >>> pilot = pd.DataFrame({"died": [0, 0, 0, 1], "initial_stay": [4, 6, 10, 2]})
     >>> Observed(pilot, window=30, min_stay=4)
@@ -58,6 +60,7 @@ class Observed(Tabulated, init=False):
     warnings: ClassVar[tuple[str, ...]] = ()
     _has_care: ClassVar[bool] = False
     _stays: ClassVar[StayRatio]
+    _follow_up: ClassVar[FollowUp | None] = None
 
     def __init__(
         self, pilot: pd.DataFrame, *, window: int, min_stay: int | str = 0, deaths_keep_days: bool = False
@@ -81,7 +84,9 @@ class Observed(Tabulated, init=False):
         keeps = keep_days and isinstance(pilot, pd.DataFrame) and {"died", "dah"} <= set(pilot.columns)
         if keeps:
             pilot = pilot.assign(kept_=pilot["dah"], dah=pilot["dah"].where(pilot["died"] != 1, 0))
-        table = checked_pilot(pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays)
+        table, follow_up = followed_pilot(
+            pilot, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays
+        )
         if keeps:
             table["dah"] = table.pop("kept_").fillna(table["dah"]).astype(int)
         floor = min_stays(table, min_stay)
@@ -105,6 +110,7 @@ class Observed(Tabulated, init=False):
         outcomes = _Outcomes(*rows[first].astype(np.int64).T)
         self.__dict__.update(
             patients=table,
+            _follow_up=follow_up,
             warnings=(*table.attrs["notes"], *[_STAY_ONLY] * (has_stays and "care_days" not in table)),
             p_death=0.0 if "died" in table else None,
             _outcomes=outcomes,
@@ -114,7 +120,9 @@ class Observed(Tabulated, init=False):
             _stays=StayRatio(outcomes.extra, outcomes.floor, window),
             _alive_days=np.empty(window + 1),
         )
-        self.__dict__.update(self._weighted(np.ones(len(table))).__dict__)
+        self.__dict__.update(
+            self._weighted(follow_up.weights() if follow_up else np.ones(len(table))).__dict__
+        )
         return self
 
     def strata(self, by: str) -> Strata:
@@ -124,7 +132,7 @@ class Observed(Tabulated, init=False):
         members = strata_of(self.patients, by, {})
         arms = {
             label: self._with(
-                patients=self.patients.iloc[rows], _outcome_of=self._outcome_of[rows]
+                patients=self.patients.iloc[rows], _follow_up=None, _outcome_of=self._outcome_of[rows]
             )._weighted(self.weights[rows])
             for label, rows in members.items()
         }
@@ -141,7 +149,13 @@ class Observed(Tabulated, init=False):
             )
 
     def _resampled(self, random: np.random.Generator) -> Self:
+        if self._follow_up:
+            return self._weighted(self._follow_up.resampled(random))
         size = len(self.weights)
+        if np.ptp(self.weights):
+            raise InputError(
+                "These patients are one stratum of a weighted pilot. Give the whole, with strata=."
+            )
         return self._weighted(np.bincount(random.integers(size, size=size), minlength=size).astype(float))
 
     def _weighted(self, weights: np.ndarray) -> Self:

@@ -94,6 +94,10 @@ class Tabulated(Model, init=False):
     def _pmf(self) -> Array:
         return self._joint().sum(0)
 
+    def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
+        is_one = weights is None and self._alive_days.ndim == 1 and not np.ndim(self.p_death)
+        return self._cells().sum(0) if is_one else None
+
     def _death_probability(self) -> Array:
         if self.p_death is None:
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from dahjax.distributions.links import LOGIT
 from dahjax.effects.changes import PARTS, Responses
 from dahjax.effects.search import DISTANCES, NO_EFFECT, band, crossing, measured
-from dahjax.effects.solver import effects_at, solve, table_cells
+from dahjax.effects.solver import effects_at, solve
 from dahjax.errors import InputError, OutOfReach, suggest
 from dahjax.limits import number_between
 from dahjax.models.batching import in_float64
@@ -26,7 +26,7 @@ WORDS = {"stay": "The stay", "mortality": "Mortality", "readmission": "Readmissi
 _STRIDES = (0, 0.4, 1.2, 3, 8, 20)
 _RATE_STRIDES = (0, 1, 4, 16, 128)
 # Past these, compiling one program for the whole search is quicker than evaluating pmfs one by one.
-_MOST_TARGETS, _MOST_CELLS = 3, 2**20
+_MOST_TARGETS, _MOST_COEFFICIENTS = 50, 2000
 Band = tuple[float, float, float]
 
 
@@ -139,7 +139,7 @@ class Lever:
         return self.parameter not in PARTS and not self.given
 
     def values(self, measure: str, coefficients: np.ndarray) -> np.ndarray:
-        if self.is_plain and (coefficients.size > 100 or table_cells(self.responses.control) > _MOST_CELLS):
+        if self.is_plain and coefficients.size > _MOST_COEFFICIENTS:
             with jax.enable_x64():
                 return effects_at(in_float64(self.responses.control), self.parameter, measure, coefficients)
         return np.array([measured(measure, self.control, self.pmf(c)) for c in coefficients.tolist()], float)
@@ -147,7 +147,7 @@ class Lever:
     def bands(self, measure: str, targets: Sequence[float]) -> list[Band]:
         """For each target the coefficient to use, NaN if there is none, and the edges of all that give it."""
         control = self.responses.control
-        if not self.is_plain or (len(targets) <= _MOST_TARGETS and table_cells(control) <= _MOST_CELLS):
+        if not self.is_plain or len(targets) <= _MOST_TARGETS:
             return [band(self.pmf, self.control, measure, target, self.distances) for target in targets]
         with jax.enable_x64():
             lower, upper, reached = jax.device_get(

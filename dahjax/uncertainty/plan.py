@@ -2,10 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from dahjax.effects.effect import Effect, effect_of_coefficients
 from dahjax.errors import InputError
+from dahjax.fitting.fitted_model import Fit
 from dahjax.models.base import Model
+from dahjax.trials.design.categories import checked_categories
 from dahjax.trials.sample_size import SampleSize
+
+ANOTHER_ARM = (
+    "The effect was calibrated on another control arm than this fit's. Give the same fit, with fixed= for "
+    "the covariates that were set and strata= for the strata."
+)
+
+
+def arm_of(fit: Fit, fixed: Mapping[str, object], by: str | None) -> Model:
+    return fit.model(**fixed) if by is None else fit.strata(by, **fixed)
+
+
+def is_same_arm(first: Model, second: Model, tolerance: float = 1e-6) -> bool:
+    if first is second:
+        return True
+    ours, theirs = (checked_categories("control", arm, "dah") for arm in (first, second))
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=tolerance)
 
 
 def named_effects(given: object, control: Model | None = None) -> dict[str, Effect]:

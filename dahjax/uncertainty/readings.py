@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dahjax.effects.changes import PARTS, Responses
 from dahjax.effects.effect import Effect, effect_at, stated_on
 from dahjax.effects.kinds import has_parts
 from dahjax.effects.lever import PART_OF, Lever
-from dahjax.effects.search import measured
+from dahjax.effects.search import measured, median_of
 from dahjax.errors import FitError, InputError, OutOfReach
 from dahjax.models.base import Model
+from dahjax.words import days
 
 _PART_OF_MODEL = {"extension": "stay", "away": "stay", "p_death": "mortality", "care": "readmission"}
 # A ratio this far inside a band's edge has the band's median whatever the rounding.
@@ -131,4 +132,10 @@ def arm_reading(
         responses = Responses(control())
         return [on_another_arm(effect, responses) for effect in effects]
 
-    return Reading.tried(group, assumption, build)
+    reading = Reading.tried(group, assumption, build)
+    if reading.effects and any(effect.measure == "median_difference" for effect in effects):
+        # A step in the control's median moves the size far more than the rest of the arm does.
+        ours, planned = (median_of(each[0]._responses.pmf({})) for each in (reading.effects, effects))
+        if ours != planned:
+            return replace(reading, assumption=f"{assumption} (control median {days(ours)}, not {planned})")
+    return reading

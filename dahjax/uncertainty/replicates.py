@@ -7,27 +7,23 @@ from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from dahjax.effects.changes import Responses
 from dahjax.effects.effect import Effect
 from dahjax.effects.lever import Lever, coefficients_for
-from dahjax.effects.search import band, median_of
-from dahjax.effects.solver import solve
+from dahjax.effects.search import DISTANCES, band, median_of
 from dahjax.errors import InputError, OutOfReach
 from dahjax.models.base import Model
-from dahjax.models.batching import in_float64
 from dahjax.runtime.progress import progress_bar
 from dahjax.runtime.threads import in_threads
-from dahjax.trials.design.categories import checked_categories
 from dahjax.trials.design.design import Design
 from dahjax.trials.scenarios import drift_of
 
 _REPLICATES_A_TASK = 25
 # Either leaves a coefficient within about 0.02%, far inside the Monte Carlo error of a size.
-_HALVINGS, _TOLERANCE = 10, 2e-4
+_CELLS, _TOLERANCE = 2**10, 2e-4
 # The control arm of each of some bootstrap pilots by its number, and which of them have one.
 Batch = tuple[Callable[[int], Model], np.ndarray]
 
@@ -74,39 +70,35 @@ class Rules:
         )
 
 
-def is_same_arm(first: Model, second: Model) -> bool:
-    if first is second:
-        return True
-    ours, theirs = (checked_categories("control", arm, "dah") for arm in (first, second))
-    return ours.shape == theirs.shape and np.allclose(ours, theirs, rtol=0, atol=1e-6)
-
-
 def _solved_again(effect: Effect, responses: Responses) -> dict[str, float]:
     if not effect.calibrated:
         return coefficients_for(responses, effect.given, {})
     lever, size = Lever(responses, effect.parameter, effect.given), abs(effect.coefficient)
     if lever.is_plain and not size:
         # No effect, as in a non-inferiority trial, is the coefficient 0 and not the middle of a band.
-        coefficient = 0.0
-    elif lever.is_plain:
-        with jax.enable_x64():
-            targets = np.array([effect.target])
-            solution = solve(
-                in_float64(responses.control), effect.parameter, effect.measure, targets, _HALVINGS
-            )
-        lower, upper, reached = (np.asarray(part).item() for part in solution)
-        coefficient = (lower + upper) / 2 if reached else math.nan
-    else:
-        # The search starts where the pilot's own ended, and on its side unless what is given can turn it.
-        steps = sorted({0, size, 1.5 * size, *(step for step in lever.distances if step > 2 * size)})
-        sides = (-1, 1) if effect.given or not size else (int(np.sign(effect.coefficient)),)
-        tolerance = _TOLERANCE * (size or 0.1)
-        coefficient = band(lever.pmf, lever.control, effect.measure, effect.target, steps, sides, tolerance)[
-            0
-        ]
+        return lever.coefficients(0.0)
+    steps, sides = lever.distances, [-1, 1]
+    if not effect.parameter.endswith("sigma"):
+        # The effect is monotone, so the search can start where the pilot's own ended, and on its side
+        # unless what is given can turn it.
+        steps = sorted({0, size, 1.5 * size, *[step for step in steps if step > 2 * size]})
+        sides = sides if effect.given or not size else [int(np.sign(effect.coefficient))]
+    tolerance = 1e-8 if lever.is_plain else _TOLERANCE * (size or 0.1)
+    coefficient, *edges = band(
+        lever.pmf, lever.control, effect.measure, effect.target, steps, sides, tolerance
+    )
     if math.isnan(coefficient):
         raise OutOfReach
-    return lever.coefficients(coefficient)
+    return lever.coefficients(
+        sum(map(_rounded, edges)) / 2 if lever.is_plain and coefficient else coefficient
+    )
+
+
+def _rounded(edge: float) -> float:
+    """To the middle of its cell, among those that cut up a step of the scan. A seed's sizes rest on this."""
+    step = int(np.clip(np.searchsorted(DISTANCES, abs(edge)), 1, DISTANCES.size - 1))
+    start, cell = DISTANCES[step - 1], (DISTANCES[step] - DISTANCES[step - 1]) / _CELLS
+    return math.copysign(start + (math.floor((abs(edge) - start) / cell) + 0.5) * cell, edge)
 
 
 def replicate_table(
@@ -114,8 +106,8 @@ def replicate_table(
 ) -> pd.DataFrame:
     """A row for each bootstrap pilot's control arm.
 
-    They go one at a time through the programs that the pilot's own effect and size compiled. Under `vmap`
-    they run no faster on a CPU, and compiling that takes longer than a thousand of them.
+    They go one at a time. Under `vmap` they run no faster on a CPU, and compiling takes longer than a
+    thousand of them.
     """
     rows: list[Replicate] = []
     with progress_bar(replicates, "Bootstrap pilots", progress) as bar:

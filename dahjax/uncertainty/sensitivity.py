@@ -17,9 +17,8 @@ from dahjax.trials.sample_size import SampleSize, sample_size
 from dahjax.trials.scenarios import drift_of
 from dahjax.trials.simulation import Options, checked_options
 from dahjax.uncertainty.other_controls import Pilot, pilot_readings, summary_readings
-from dahjax.uncertainty.plan import checked_fixed, checked_size, named_effects, treated_of
+from dahjax.uncertainty.plan import checked_fixed, checked_size, is_same_arm, named_effects, treated_of
 from dahjax.uncertainty.readings import Reading, band_readings, mean_difference, source_readings
-from dahjax.uncertainty.replicates import is_same_arm
 
 
 def size_sensitivity(

@@ -19,8 +19,16 @@ from dahjax.models.base import Model
 from dahjax.models.strata import strata_of
 from dahjax.trials.design.design import Design, DesignOptions
 from dahjax.trials.sample_size import SampleSize, sample_size
-from dahjax.uncertainty.plan import checked_fixed, checked_size, named_effects, treated_of
-from dahjax.uncertainty.replicates import Batch, Rules, is_same_arm, replicate_table
+from dahjax.uncertainty.plan import (
+    ANOTHER_ARM,
+    arm_of,
+    checked_fixed,
+    checked_size,
+    is_same_arm,
+    named_effects,
+    treated_of,
+)
+from dahjax.uncertainty.replicates import Batch, Rules, replicate_table
 from dahjax.uncertainty.size_interval import (
     SizeUncertainty,
     count_warnings,
@@ -69,10 +77,7 @@ def size_uncertainty(
     named = named_effects(effect, control)
     names, effects = list(named), list(named.values())
     if not all(is_same_arm(control, each.control) for each in effects):
-        raise InputError(
-            "The effect was calibrated on another control arm than this fit's. Give the same fit, with "
-            "fixed= for the covariates that were set and strata= for the strata."
-        )
+        raise InputError(ANOTHER_ARM)
     treated = treated_of(names, [Responses(control).treated(each._coefficients) for each in effects])
     design = Design.checked(names, **options)
     if design.interim and design.interim._blinded:
@@ -116,7 +121,7 @@ def _control(fit: object, fixed: Mapping[str, object], by: str | None) -> Model:
             f"fit is a {type(fit).__name__}. Give the result of fit, or Observed patients, to be resampled."
         )
     if isinstance(fit, Fit):
-        return fit.model(**fixed) if by is None else fit.strata(by, **fixed)
+        return arm_of(fit, fixed, by)
     if fixed:
         raise InputError(
             "Observed patients keep their own covariates. Leave out fixed, and choose the pilot's rows."
