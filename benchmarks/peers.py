@@ -36,22 +36,22 @@ def scipy_grid(control, treated, sizes, trials):
     return np.array([[rate(n, other) for other in (control, treated)] for n in sizes])
 
 
-def _alias_table(pmf):
-    """Walker's table on 128 slots, with 25 bits to choose between a slot and its alias."""
-    mass, alias = np.pad(pmf, (0, 128 - len(pmf))) * 128, np.arange(128, dtype=np.uint64)
+def _alias_table(pmf, width):
+    """Walker's table. Of 32 bits, `width` pick a slot and the rest choose between it and its alias."""
+    mass, alias = np.pad(pmf, (0, 2**width - len(pmf))) * 2**width, np.arange(2**width, dtype=np.uint64)
     small, large = list(np.flatnonzero(mass < 1)), list(np.flatnonzero(mass >= 1))
     while small and large:
         slot, donor = small.pop(), large.pop()
         alias[slot] = donor
         mass[donor] -= 1 - mass[slot]
         (small if mass[donor] < 1 else large).append(donor)
-    return np.stack([(np.minimum(mass, 1) * 2**25).astype(np.uint64), alias])
+    return np.stack([(np.minimum(mass, 1) * 2 ** (32 - width)).astype(np.uint64), alias])
 
 
 @numba.njit(inline="always")
-def _draw(bits, table):
-    slot = bits & uint64(127)
-    return slot if bits >> uint64(7) < table[0, slot] else table[1, slot]
+def _draw(bits, table, width):
+    slot = bits & uint64((1 << width) - 1)
+    return slot if bits >> uint64(width) < table[0, slot] else table[1, slot]
 
 
 @numba.njit(inline="always", fastmath=True)
@@ -67,10 +67,15 @@ def _rejects_one(control, treated, n, categories):
 
 
 @numba.njit(parallel=True, fastmath=True)
-def _numba_kernel(control_table, treated_table, enrolled, trials, categories):
+def _numba_kernel(control_table, treated_table, enrolled, trials, categories, width):
     rejected = np.zeros((trials, len(enrolled) - 1, 2), np.uint8)
     for trial in numba.prange(trials):
-        control, null, treated = np.zeros(128, np.int32), np.zeros(128, np.int32), np.zeros(128, np.int32)
+        slots = 1 << width
+        control, null, treated = (
+            np.zeros(slots, np.int32),
+            np.zeros(slots, np.int32),
+            np.zeros(slots, np.int32),
+        )
         state = uint64(trial) << uint64(32)
         for step in range(len(enrolled) - 1):
             for _ in range(enrolled[step + 1] - enrolled[step]):
@@ -79,9 +84,9 @@ def _numba_kernel(control_table, treated_table, enrolled, trials, categories):
                 bits = (state ^ (state >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
                 bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
                 bits ^= bits >> uint64(31)
-                control[_draw(bits & uint64(0xFFFFFFFF), control_table)] += 1
-                null[_draw(bits >> uint64(32), control_table)] += 1
-                treated[_draw(bits >> uint64(32), treated_table)] += 1
+                control[_draw(bits & uint64(0xFFFFFFFF), control_table, width)] += 1
+                null[_draw(bits >> uint64(32), control_table, width)] += 1
+                treated[_draw(bits >> uint64(32), treated_table, width)] += 1
             n = float(enrolled[step + 1])
             rejected[trial, step, 0] = _rejects_one(control, null, n, categories)
             rejected[trial, step, 1] = _rejects_one(control, treated, n, categories)
@@ -95,4 +100,6 @@ def numba_grid(control, treated, sizes, trials):
     """
     numba.set_num_threads(min(2, numba.config.NUMBA_NUM_THREADS))
     enrolled = np.array([0, *sizes]) // 2
-    return _numba_kernel(_alias_table(control), _alias_table(treated), enrolled, trials, len(control)).mean(0)
+    width = (len(control) - 1).bit_length()
+    tables = _alias_table(control, width), _alias_table(treated, width)
+    return _numba_kernel(*tables, enrolled, trials, len(control), width).mean(0)

@@ -1,9 +1,9 @@
-"""How the engine's cost grows with effects, patients, looks and trials: python -m benchmarks.scaling"""
+"""How the engine's cost grows with patients, looks and trials: python -m benchmarks.scaling"""
 
 import numpy as np
 
 import dahjax as dj
-from benchmarks.scenario import CONTROL, SIZES, TREATED
+from benchmarks.scenario import CONTROL, TREATED
 from benchmarks.timing import best_time, peak_memory_and_time, print_hardware
 
 
@@ -11,10 +11,6 @@ def compare(name, larger, smaller):
     larger(), smaller()
     slow, fast = np.min([(best_time(larger, 1), best_time(smaller, 3)) for _ in range(4)], axis=0)
     print(f"{name}: {slow:.3f} s against {fast:.3f} s, {slow / fast:.2f}×")
-
-
-def grid(coefficients):
-    return lambda: dj.power_grid(CONTROL, "extension.mu", coefficient=coefficients, n=SIZES)
 
 
 def power(n, **options):
@@ -31,7 +27,6 @@ def peak_megabytes(trials):
 
 def main():
     print_hardware()
-    compare("100 effects against one", grid(np.linspace(-1, -0.1, 100)), grid([-1.0]))
     compare("n = 2,000,000 against 20,000", power(2_000_000), power(20_000))
     huge = power(2_000_000, trials=100_000)().iloc[0]
     print(f"Type I error at n = 2,000,000: {huge.type1_error:.2%} (SE {huge.type1_error_se:.2%})")

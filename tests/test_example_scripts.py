@@ -26,3 +26,13 @@ def test_the_readme_figure_is_drawn(copy):
     Path("docs/images").mkdir(parents=True)
     runpy.run_path(str(copy / "readme_figure.py"))
     assert Path("docs/images/dah.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_example_for_jax_users_is_right(x64, monkeypatch):
+    monkeypatch.setattr("jax.config.update", lambda *_: None)  # x64 is on for this test alone
+    found = runpy.run_path(str(EXAMPLES / "jax_transformations.py"))
+    control = found["control"]
+    assert found["slopes"].p_death == pytest.approx(-control.mean() / (1 - control.p_death))
+    survivors = control.replace({"p_death": 0.0})
+    treated = survivors.replace({"extension.mu": control.extension.mu * found["ratios"][2]})
+    assert 0.8 * (treated.mean() - survivors.mean()) == pytest.approx(1)

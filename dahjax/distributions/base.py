@@ -20,6 +20,7 @@ Shape = int | tuple[int, ...]
 State = tuple[Array, ...]
 Walk = tuple[State, Callable[[Array, State], tuple[Array, State]]]
 _DAYS_AT_ONCE, _FEW_ROWS, _MANY_ROWS = 128, 128, 256
+_FEW_NUMBERS = 4096
 
 
 def as_shape(shape: Shape) -> tuple[int, ...]:
@@ -66,7 +67,9 @@ class Distribution(Pytree):
 
     def cdf(self, y: ArrayLike, limit: ArrayLike) -> Array:
         """P(Y ≤ y)."""
-        return _cdf(self, _array(y), checked_days("limit", limit))
+        arguments = self, _array(y), checked_days("limit", limit)
+        few = sum(np.size(leaf) for leaf in jax.tree.leaves(arguments)) <= _FEW_NUMBERS
+        return (_cdf.unoptimised if few else _cdf)(*arguments)
 
     def sample(self, key: Array, limit: ArrayLike, shape: Shape = ()) -> Array:
         """Integer draws, whose shape is `shape` broadcast with the parameters and `limit`."""
@@ -127,7 +130,7 @@ def _array(y: ArrayLike) -> Any:
     return y if isinstance(y, jax.Array | int | float) else np.asarray(y)
 
 
-@cached_jit()
+@cached_jit(cpu_options=QUICK_TO_COMPILE)
 def _log_prob(distribution: Distribution, y: Array, limit: Array) -> Array:
     distribution, y, limit = distribution._broadcast(y, limit)
     possible = (y >= 0) & (y <= limit) & (y == jnp.floor(y))
@@ -161,7 +164,7 @@ def _mass_up_to(distribution: Distribution, y: Array, limit: Array) -> Array:
     return lax.fori_loop(jnp.int32(0), last + 1, add, (jnp.zeros_like(y), start))[0]
 
 
-@cached_jit()
+@cached_jit(cpu_options=QUICK_TO_COMPILE)
 def _cdf(distribution: Distribution, y: Array, limit: Array) -> Array:
     distribution, y, limit = distribution._broadcast(y, limit)
     below_limit = jnp.where(y < limit, y, -1)

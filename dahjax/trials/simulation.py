@@ -15,7 +15,7 @@ from dahjax.trials.design.interim.looks import Interim
 from dahjax.trials.engine.blocks import Bounds, Looks, Program, looks_block
 from dahjax.trials.engine.checkpoint import Checkpoint, fingerprint
 from dahjax.trials.engine.growth import SPLIT_FROM, Arm
-from dahjax.trials.engine.runner import Run, RunOptions, Work, block_size, tallies_of
+from dahjax.trials.engine.runner import Run, RunOptions, Work, block_size, shared_block, tallies_of
 from dahjax.trials.rates import Outcomes
 from dahjax.trials.scenarios import Scenarios, treatments_of
 
@@ -132,7 +132,7 @@ class Simulation:
         return Program(
             statistic=Statistic(self.design.test),
             two_sided=self.design.two_sided,
-            block=block_size(4 * numbers_a_trial),
+            block=shared_block(block_size(4 * numbers_a_trial), self.run.trials),
             splitting=bool(np.diff(enrolled, axis=1).max() >= SPLIT_FROM),
             dtype="float32" if totals.max() <= _LARGEST_IN_FLOAT32 else "float64",
         )

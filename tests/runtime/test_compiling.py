@@ -1,9 +1,11 @@
+import os
 import subprocess
 import sys
 from collections import Counter
 from dataclasses import dataclass
 
 import jax
+import jaxlib
 import numpy as np
 import pytest
 
@@ -61,10 +63,22 @@ def test_other_source_is_traced_again_and_another_machine_compiles_again(steps, 
     monkeypatch.setattr(compiling, "_SOURCE", "loaded before the files changed")
     logs(), logs()
     assert steps == {"traced": 3, "compiled": 1}
-    for owner, name, other in ((identity, "_processor", lambda: "no AVX"), (jax, "__version__", "9")):
-        monkeypatch.setattr(owner, name, other)
+    monkeypatch.setattr(identity, "_processor", lambda: "no AVX")
+    logs()
+    for library in (jax, jaxlib, np):
+        monkeypatch.setattr(library, "__version__", "9")
         logs()
-    assert steps["compiled"] == 3
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_max_isa=AVX2")
+    logs()
+    assert steps["compiled"] == 6
+
+
+def test_an_entry_that_others_could_have_written_is_never_loaded(steps, tmp_path, monkeypatch):
+    logs()
+    monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1, raising=False)
+    monkeypatch.setattr(compiling.pickle, "loads", lambda _: pytest.fail("It was read."))
+    logs()
+    assert steps["compiled"] == 2
 
 
 @pytest.mark.parametrize("kind", ["call", "program"])

@@ -1,5 +1,6 @@
 """Sharing blocks of trials among threads, devices and hosts, and adding up their tallies."""
 
+import math
 import os
 import threading
 import time
@@ -15,7 +16,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from dahjax.errors import InputError
-from dahjax.limits import MAX_TRIALS, checked_seed, whole_number
+from dahjax.limits import MAX_TALLIES, MAX_TRIALS, checked_seed, whole_number
 from dahjax.runtime.compiling import XlaOptions, cached_jit, default_device, runs_on_cpu
 from dahjax.runtime.hosts import require_same_study, sum_over_hosts
 from dahjax.runtime.progress import ProgressBar, progress_bar
@@ -67,6 +68,13 @@ def block_size(bytes_a_trial: int) -> int:
     """Trials at once: on a CPU what stays in a core's cache, elsewhere enough to fill the device."""
     budget, least, most = (2**20, 32, 256) if runs_on_cpu() else (2**28, 32, 2**14)
     return int(np.clip(1 << max(budget // bytes_a_trial, 1).bit_length() - 1, least, most))
+
+
+def shared_block(block: int, trials: int) -> int:
+    """`block`, or less where that would leave one of several accelerators with no trials."""
+    if runs_on_cpu():
+        return block
+    return min(block, math.ceil(trials / jax.device_count() / 32) * 32)
 
 
 def _workers(threads: int | None) -> list[jax.Device]:
@@ -157,6 +165,11 @@ def _simulate(
 
 def tallies_of(work: Work, run: Run, checkpoint: Checkpoint) -> np.ndarray:
     """Each job's tally over all trials. Every host returns the same."""
+    if (counts := len(work.jobs) * math.prod(work.tally_shape)) > MAX_TALLIES:
+        raise InputError(
+            f"Counting how these trials end at each size and look takes {counts:,} numbers, above the limit "
+            f"of {MAX_TALLIES:,}. Give fewer looks or scenarios, or split the table into several calls."
+        )
     host, hosts = jax.process_index(), jax.process_count()
     done, tallies = checkpoint.load(work.name, (len(work.jobs), *work.tally_shape))
     if hosts > 1:

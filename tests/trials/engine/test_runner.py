@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import dahjax as dj
+from dahjax.trials.engine import runner
 from tests.monte_carlo import Pmf
 from tests.studies import EFFECT, ENDPOINT, PARAMETERS, write_study
 
@@ -91,3 +92,10 @@ def test_processes_that_are_asked_to_end_save_and_leave(tmp_path):
     assert codes.split()[-2:] == ["143", "143"]
     (saved,) = tmp_path.glob(".checkpoints/*.json")
     assert all(run["done"] > 0 for run in json.loads(saved.read_text())["runs"].values())
+
+
+@pytest.mark.parametrize("devices", [1, 2, 3, 8, 16])
+def test_every_accelerator_gets_a_block_of_the_default_trials(monkeypatch, devices):
+    monkeypatch.setattr(runner, "runs_on_cpu", lambda: False)
+    monkeypatch.setattr(runner.jax, "device_count", lambda: devices)
+    assert len(range(0, 10_000, runner.shared_block(runner.block_size(2000), 10_000))) == devices
