@@ -21,6 +21,7 @@ from dahjax.data.cells.deaths import DAY_OF_DEATH, FOLLOWED_TO, LAST_KNOWN_DAY, 
 from dahjax.data.cells.units import in_days, note_likely_unit
 from dahjax.data.cells.values import check_choice, check_shared_options, day_counts, numbers, whole_days
 from dahjax.data.components import DAY_COLUMNS, ENDED_EARLY, checked_pilot, followed_up
+from dahjax.data.files.memory import within_memory
 from dahjax.data.files.readers import Dialect, Source, source_name, table_with_roles
 from dahjax.data.findings import Findings, counted
 from dahjax.errors import InputError
@@ -33,6 +34,7 @@ _STILL_AWAY = r"(not|never)[ _](yet )?discharged|still (in ?)?(hospital(i[sz]ed)
 _IF_STILL_AWAY = "If it means not discharged, set not_discharged to the days of follow-up."
 
 
+@within_memory()
 def read_pilot(
     path: Source,
     *,

@@ -3,6 +3,7 @@ import pytest
 
 import dahjax as dj
 from dahjax.data.pilot import checked_pilot
+from dahjax.formulas.matrices import require_columns
 
 
 @pytest.fixture
@@ -111,3 +112,51 @@ def test_fractional_and_missing_stays_of_a_real_trial(real_data):
     pilot = dj.read_pilot(real_data / "elaia2.csv", columns=columns, **options)
     raw = pd.read_csv(real_data / "elaia2.csv").query("Treatment != 'Alert' and YS_inpatient_mortality == 0")
     assert pilot.initial_stay[pilot.died == 0].tolist() == (-(-raw.YS_los_since_alert.dropna() // 1)).tolist()
+
+
+def pilot_from(tmp_path, text, **options):
+    (tmp_path / "pilot.csv").write_text(text, "utf-8")
+    return dj.read_pilot(tmp_path / "pilot.csv", **options)
+
+
+@pytest.mark.parametrize("cells", [".1,.2,.3,.4", "Y,N,U,X"])
+def test_columns_may_be_named_by_numbers(tmp_path, cells):
+    pilot = pilot_from(tmp_path, f"Visits\n101,102,103,104,died,initial_stay\n{cells},0,5\n{cells},1,7\n")
+    assert pilot.initial_stay.tolist() == [5, 7]
+
+
+def test_a_column_is_checked_when_it_is_used(tmp_path):
+    text = "died,initial_stay,aspirin,region\n0,5,Y,NA\n0,7,y,EU\n1,3,N,NA\n0,9,N,EU\n"
+    pilot = pilot_from(tmp_path, text)
+    with pytest.raises(dj.InputError, match="aspirin differs only in case"):
+        dj.fit(pilot, window=30, death="aspirin")
+    with pytest.raises(dj.InputError, match="keep_na"):
+        dj.fit(pilot, window=30, death="region")
+    require_columns(pilot.assign(aspirin=pilot.aspirin.str.upper()), ["aspirin"])
+    assert pilot_from(tmp_path, text, keep_na="region").region.tolist() == ["NA", "EU", "NA", "EU"]
+
+
+@pytest.mark.parametrize("cell", ["", "Not discharged"])
+def test_an_empty_stay_may_mean_not_discharged(tmp_path, cell):
+    text = f"died,initial_stay,care_days\n0,5,2\n0,{cell},\n1,,\n"
+    with pytest.raises(dj.InputError, match="set not_discharged"):
+        pilot_from(tmp_path, text)
+    pilot = pilot_from(tmp_path, text, not_discharged=30)
+    assert checked_pilot(pilot, window=30, min_stay=0).dah.tolist() == [23, 0, 0]
+    with pytest.raises(dj.InputError, match="followed for 30 days"):
+        checked_pilot(pilot, window=90, min_stay=0)
+
+
+@pytest.mark.parametrize(("window", "deaths"), [(30, 1), (90, 2)])
+def test_the_window_decides_who_of_the_dead_died_within_it(tmp_path, window, deaths):
+    text = "died,days_to_death,initial_stay\n1,12,12\n1,400,8\n0,900,6\n1,85,20\n0,700,11\n"
+    assert 'last_known_day = "days_to_death"' in pilot_from(tmp_path, text).attrs["notes"][0]
+    pilot = pilot_from(tmp_path, text, columns={"last_known_day": "days_to_death"})
+    assert checked_pilot(pilot, window=window, min_stay=0).died.sum() == deaths
+
+
+def test_stays_in_hours(tmp_path):
+    text = "died,initial_stay,care_days\n0,120,2\n0,170,0\n"
+    assert "may be in hours" in pilot_from(tmp_path, text).attrs["notes"][0]
+    pilot = pilot_from(tmp_path, text, time_unit={"initial_stay": "hours"}, rounding="up")
+    assert (pilot.initial_stay.tolist(), pilot.care_days.tolist()) == ([5, 8], [2, 0])

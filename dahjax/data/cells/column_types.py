@@ -45,7 +45,7 @@ def typed_table(
     levels = {name: list(map(_plain, found.tolist())) for name, (_, found) in texts.items()}
     marks = {name: _possible_marks(found) for name, found in levels.items()}
     evident = {found[0] for found in marks.values() if len(found) == 1}
-    typed = table.copy()
+    typed = table.copy(deep=False)
     for name in table:
         if name in identifiers:
             typed[name] = identifier_column(table[name])
@@ -151,7 +151,7 @@ def identifier_column(cells: pd.Series) -> pd.Series:
 def without_missing_words(table: pd.DataFrame, keep_na: object) -> pd.DataFrame:
     """`table` with its text tidied and held as objects. NA and the like are missing, but in `keep_na`."""
     literal = [find_column(table, name, "keep_na") for name in as_list(keep_na)]
-    table = table.copy()
+    table = table.copy(deep=False)
     for name, dtype in table.dtypes.items():
         if dtype.kind == "O" and not isinstance(dtype, pd.CategoricalDtype):
             cells = tidy_column(table[name])
@@ -169,7 +169,7 @@ def without_missing_codes(
         }
     else:
         codes = {name: missing_values for name in table.columns if name not in identifiers}
-    table = table.copy()
+    table = table.copy(deep=False)
     for name, values in codes.items():
         if not (values := as_list(values)):
             continue

@@ -79,7 +79,11 @@ def has_values(cells: pd.Series, findings: Findings) -> bool:
     """Whether a column that is about to be used is free of a workbook's cells without a value."""
     if cells.dtype.kind != "O" or cells.index.name != FILE_ROW:
         return True
-    text = cells[cells.astype("str").str.startswith("#", na=False).to_numpy(bool)].astype("str")
+    marks = (NOT_CALCULATED, MERGED_ACROSS)
+    marked = [isinstance(cell, str) and cell.startswith(marks) for cell in cells.tolist()]
+    if not any(marked):
+        return True
+    text = cells[marked].astype("str")
     formulas, merged = text[text.str.startswith(NOT_CALCULATED)], text[text == MERGED_ACROSS]
     if len(formulas):
         places = listed(formulas.str.removeprefix(NOT_CALCULATED)).replace("'", "")

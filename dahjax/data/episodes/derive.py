@@ -14,6 +14,7 @@ from dahjax.data.components import ENDED_EARLY
 from dahjax.data.episodes.records import Request, read_tables
 from dahjax.data.episodes.stays import Stays, merged_stays
 from dahjax.data.episodes.timeline import Timeline, timeline
+from dahjax.data.files.memory import within_memory
 from dahjax.data.files.readers import Source
 from dahjax.data.findings import ONE_STAY_EACH, Findings, counted, listed
 from dahjax.data.pilot import PILOT_COLUMNS
@@ -139,6 +140,7 @@ def derived_with(
     return _derived(Request(episodes, patients, window, **{**defaults, **options}))
 
 
+@within_memory()
 def _derived(request: Request) -> Derived:
     window = checked_window(request.window)
     check_choice("day_zero", request.day_zero, ("index_date", "first_admission"))

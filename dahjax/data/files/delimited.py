@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from dahjax.data.files.libraries import check_rows
+from dahjax.data.files.memory import check_room
 from dahjax.data.findings import FILE_ROW, Findings, shown
 from dahjax.errors import InputError
 from dahjax.limits import MAX_ROWS
@@ -25,15 +27,50 @@ BYTE_ORDER_MARKS = {  # UTF-32's mark starts with UTF-16's, so it comes first
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
 # Other scripts read as cp1252 give runs of accented letters, or signs that Western text does not use.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7fÀ-ÿŒœŠšŽž€£°µ±²³ªº§·«»\xa0\u2013\u2014\u2018-\u201e…]")
+_PLAIN_HEADER = re.compile(rb"[A-Za-z]\w*(,[A-Za-z]\w*)+\r?\n")
+_SHAPES = bytes(
+    dict(zip(b"0123456789,\n", b"0111111111,,", strict=True)).get(byte, ord("?")) for byte in range(256)
+)
+# What reading and checking take at their peak.
+_BYTES_A_NUMBER, _BYTES_A_CELL, _BYTES_A_CHARACTER = 32, 70, 6
 _SAMPLE_ROWS = 200
 _CHUNK_ROWS = 50_000
 _MAX_COLUMNS = 32_767
+
+
+def read_whole_numbers(path: Path) -> pd.DataFrame | None:
+    """A CSV file of nothing but a header and whole numbers. It needs far less memory than text."""
+    with path.open("rb") as file:
+        header = file.readline(2**20)
+        if not _PLAIN_HEADER.fullmatch(header):
+            return None
+        rows = commas = 0
+        while block := file.read(2**24) + file.readline(2**20):
+            # A leading zero or a long number is a code, which must stay text.
+            shapes = (b"\n" + block).replace(b"\r\n", b"\n").translate(_SHAPES)
+            coded = b",00" in shapes or b",01" in shapes or b"1" * 16 in shapes.replace(b"0", b"1")
+            if coded or b"?" in shapes or not block.endswith(b"\n"):
+                return None
+            rows, commas = rows + block.count(b"\n"), commas + block.count(b",")
+    names = header.decode().strip().split(",")
+    if not rows or commas != rows * (len(names) - 1):
+        return None
+    check_rows(path.name, rows)
+    check_room(path.name, rows * len(names) * _BYTES_A_NUMBER)
+    try:
+        table = pd.read_csv(path, header=None, skiprows=1, skip_blank_lines=False)
+    except ValueError:  # rows of different lengths, which the reader of text names
+        return None
+    if table.shape != (rows, len(names)) or not table.notna().any(axis=1).all():
+        return None
+    return table.set_axis(names, axis=1).set_axis(pd.RangeIndex(2, rows + 2, name=FILE_ROW))
 
 
 def read_delimited(
     path: Path, encoding: str | None, separator: str | None, findings: Findings
 ) -> tuple[pd.DataFrame, pd.Series, str]:
     """The cells, the number of fields in each row, and the separator. Rows are numbered from 1."""
+    check_room(path.name, path.stat().st_size * _BYTES_A_CHARACTER)
     text = _decoded(path.read_bytes(), encoding, findings).lstrip("\ufeff").rstrip("\x1a")
     if text.count("\0") > len(text) / 20:
         raise InputError(f"{path.name} is not a text file. Give it its format's extension, or set encoding.")
@@ -46,6 +83,9 @@ def read_delimited(
         separator = _separator(text[:200_000])
     elif not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise InputError(f'separator is {separator!r}. Give one character, such as ";".')
+    check_room(
+        path.name, len(text) * _BYTES_A_CHARACTER + (text.count(separator) + text.count("\n")) * _BYTES_A_CELL
+    )
     grid, lengths = _grid(text, separator, path.name)
     grid.index = pd.RangeIndex(1, len(grid) + 1, name=FILE_ROW)
     if not text.endswith(("\n", "\r")):

@@ -12,8 +12,9 @@ from dahjax.data.cells.column_names import column_roles
 from dahjax.data.cells.column_types import typed_table, without_missing_codes, without_missing_words
 from dahjax.data.cells.table_layout import table_in
 from dahjax.data.cells.values import has_values
-from dahjax.data.files.delimited import read_delimited
+from dahjax.data.files.delimited import read_delimited, read_whole_numbers
 from dahjax.data.files.libraries import check_rows
+from dahjax.data.files.memory import within_memory
 from dahjax.data.files.r_objects import R_FORMATS, read_r
 from dahjax.data.files.typed_formats import TYPED_FORMATS, read_typed
 from dahjax.data.files.workbooks import read_sheet
@@ -58,6 +59,7 @@ def source_name(source: Source, otherwise: str = "") -> str:
     return Path(source).name
 
 
+@within_memory()
 def table_with_roles(
     source: Source,
     dialect: Dialect,
@@ -114,6 +116,9 @@ def _read(
             return table_in(read_sheet(path, dialect.sheet, findings), findings), None
         if dialect.sheet is not None:
             raise InputError(f"sheet is set, but {path.name} is not an Excel workbook. Remove sheet.")
+        plain = dialect.encoding is None and dialect.separator is None
+        if plain and (table := read_whole_numbers(path)) is not None:
+            return table, ","
         grid, lengths, separator = read_delimited(path, dialect.encoding, dialect.separator, findings)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from dahjax.data.files.libraries import check_rows, incomplete, reading
+from dahjax.data.files.memory import check_room
 from dahjax.data.findings import FILE_ROW
 from dahjax.errors import InputError
 from dahjax.limits import MAX_ROWS
@@ -27,7 +28,9 @@ def read_typed(path: Path, encoding: str | None) -> pd.DataFrame:
         table = _read_labelled(path, _READSTAT[suffix], encoding)
     else:
         with reading(path, "pyarrow"):
-            check_rows(path.name, importlib.import_module("pyarrow.parquet").read_metadata(path).num_rows)
+            about = importlib.import_module("pyarrow.parquet").read_metadata(path)
+            check_rows(path.name, about.num_rows)
+            check_room(path.name, about.num_rows * about.num_columns * 16)
             table = pd.read_parquet(path)
         stored = [name for name in table.index.names if name not in (None, FILE_ROW, *table.columns)]
         table = table.reset_index(stored) if stored else table
