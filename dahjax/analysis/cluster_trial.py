@@ -68,7 +68,7 @@ class ClusterPeriods(NamedTuple):
         scores = (ranks if ranked else test.settings.days(categories))[category].astype(float)
         sums = np.bincount(self.cell, scores, self.patients.size).reshape(self.patients.shape)
         with jax.enable_x64():
-            found = _contrast(sums, self.patients, self.treated, np.array([scores @ scores]))
+            found = _contrast(sums, self.patients, self.treated, np.array([scores @ scores]), len(sums))
         contrast = Contrast(*np.array(found)[:, 0])
         if np.isnan(contrast.estimate):
             note = "The comparison rests on one cluster, so it has no standard error."

@@ -1,7 +1,6 @@
 """A block of cluster trials. A trial grows by rounds: the fewest clusters in which its layout repeats.
 
-Each cluster-period is one histogram. They have the axes (category, scenario, cluster-period, trial), so the
-engine grows them as it does strata. Random bits are addressed by trial, cluster, period and patient.
+Random bits are addressed by trial, cluster, period and patient, so a larger trial extends a smaller one.
 """
 
 from dataclasses import dataclass
@@ -13,31 +12,34 @@ from jax import Array, lax
 
 from dahjax.analysis.cluster_means import cluster_contrast
 from dahjax.analysis.registry import ResolvedTest
+from dahjax.trials.clusters.drawing import ByCategory, ByPatient, LatentArm, looked_up
 from dahjax.trials.engine.blocks import Bounds, Program, tally_looks
-from dahjax.trials.engine.growth import Arm, Numbers, grow
+from dahjax.trials.engine.growth import Numbers
 from dahjax.trials.engine.random_bits import threefry
 
 # The streams of random bits: a cluster's effect and size, a period's effect, and the patients.
 STREAMS = (1000, 1001, 1002)
 
 
-class LatentArm(NamedTuple):
-    """In units of the spread of one cluster-period's patients on the normal scale."""
-
-    cuts: Numbers  # (category, scenario)
-    lasting: Numbers  # (scenario): the standard deviation of the cluster's effect
-    passing: Numbers  # and of each period's own
-    kept: Numbers | None  # (category): the chance of being analysed, if any are lost
-
-
 class ClusterTrials(NamedTuple):
     keys: Numbers  # (stream, 2)
     arms: tuple[LatentArm, LatentArm]
     sizes: Numbers  # the patients of a cluster-period: equally likely values
+    normals: Numbers  # equally likely values
     rounds: Numbers  # (step): from 0, rising, and padded
     steps: Numbers
     step_of: Numbers
     bounds: Bounds
+
+
+class _Drawn(NamedTuple):
+    """An arm's cluster-periods in the rounds so far. Ranks change as a trial grows, and days do not."""
+
+    patients: Array  # (round, scenario, cluster-period, trial)
+    kept: Array  # for days their sums, on the same axes; for ranks the outcomes, by round
+    pooled: (
+        Array  # (scenario, trial, ...): for days the sum of their squares; for ranks each category's count
+    )
 
 
 def _normal(bits: Array) -> Array:
@@ -45,35 +47,9 @@ def _normal(bits: Array) -> Array:
     return lax.erf_inv(centred) * np.float32(2**0.5)
 
 
-def _engine_arm(arm: LatentArm, key: Array, lasting: Array, passing: Array, splitting: bool) -> Arm:
-    """Given the standard normal effects by (cluster-period, trial)."""
-    shift = arm.lasting[:, None, None] * lasting[None] + arm.passing[:, None, None] * passing[None]
-    cuts = arm.cuts[..., None, None] - lax.optimization_barrier(shift)[None]
-    cdf = (1 + lax.erf(cuts.astype(float if splitting else cuts.dtype) * 0.5**0.5)) / 2
-    if arm.kept is not None:
-
-        def add(below: Array, chance: Array) -> tuple[Array, Array]:
-            return below + chance, below + chance
-
-        chances = jnp.diff(cdf, axis=0, prepend=0) * arm.kept[:, None, None, None]
-        cdf = lax.scan(add, jnp.zeros_like(cdf[0]), chances)[1]
-    below = jnp.concatenate([jnp.zeros_like(cdf[:1]), cdf[:-1]])
-    hazards = jnp.clip((cdf - below) / jnp.maximum(1 - below, 1e-30), 0, 1)
-    return Arm(key, (cdf * 2**30).astype(jnp.int32), hazards)
-
-
-def _score_sums(histogram: Array, scores: Array) -> Array:
-    """Of cumulative counts, with `scores` by (category, scenario, trial) or 1s."""
-    steps = (scores - jnp.concatenate([scores[1:], jnp.zeros_like(scores[:1])])).astype(histogram.dtype)
-    return jnp.sum(histogram * steps[:, :, None], axis=0)
-
-
-class _Drawn(NamedTuple):
-    """The rounds so far. Each list has the control cluster-periods, then the treated."""
-
-    patients: list[Array]  # (round, scenario, cluster-period, trial)
-    outcomes: list[Array]  # their sums of days or, since ranks change as a trial grows, their histograms
-    pooled: Array  # (category, scenario, trial)
+def _places(shape: tuple[int, ...]) -> np.ndarray:
+    """In a flattened array of this shape, (scenario, trial, category), each first category's."""
+    return (np.arange(shape[0] * shape[1], dtype=np.int32) * shape[2]).reshape(shape[0], 1, shape[1])
 
 
 @dataclass(frozen=True)
@@ -83,87 +59,112 @@ class ClusterBlock:
     test: ResolvedTest
     layout: tuple[tuple[int, ...], ...]
     room: int
+    way: ByPatient | ByCategory
 
     @property
     def _ranked(self) -> bool:
         return self.test.name == "mann_whitney"
 
-    @property
-    def _cells(self) -> list[np.ndarray]:
-        """The numbers, in a round, of each arm's cluster-periods."""
-        return [np.flatnonzero(np.ravel(self.layout) == arm) for arm in (0, 1)]
+    def _cells(self, arm: int) -> np.ndarray:
+        """The numbers of its cluster-periods in a round."""
+        return np.flatnonzero(np.ravel(self.layout) == arm).astype(np.int32)
 
-    def histograms(self, job: ClusterTrials, number: Array, trials: Array, splitting: bool) -> list[Array]:
-        """Each arm's, in the round of this `number`."""
-        clusters, periods = np.shape(self.layout)
-        found = []
-        for arm, cells in zip(job.arms, self._cells, strict=True):
-            cluster = (number * clusters + cells // periods).astype(jnp.uint32)
-            period = jnp.asarray(cells % periods, jnp.uint32)
-            lasting, size = threefry(job.keys[0], trials[None], cluster[:, None])
-            passing = threefry(job.keys[1], trials[None], (cluster * periods + period)[:, None])[0]
-            key = jnp.stack(threefry(job.keys[2], cluster, period))
-            effects = lax.optimization_barrier((_normal(lasting), _normal(passing)))
-            drawn = _engine_arm(arm, key, *effects, splitting)
-            empty = jnp.zeros(drawn.thresholds.shape, jnp.float32)
-            patients = jnp.asarray(job.sizes)[size % len(job.sizes)][None]
-            found.append(grow(empty, drawn, trials, jnp.zeros(len(cells), jnp.int32), patients, splitting))
-        return found
+    def outcomes(self, job: ClusterTrials, arm: int, number: Array, trials: Array) -> tuple[Array, Array]:
+        """An arm's in the round of this `number`, and the patients enrolled by (cluster-period, trial)."""
+        (clusters, periods), latent = np.shape(self.layout), job.arms[arm]
+        cell = (number * clusters * periods + self._cells(arm)).astype(jnp.uint32)
+        lasting, size = threefry(job.keys[0], trials[None], cell[:, None] // periods)
+        passing = threefry(job.keys[1], trials[None], cell[:, None])[0]
+        effects = sum(
+            sd[:, None, None] * _normal(bits)[None]
+            for sd, bits in ((latent.lasting, lasting), (latent.passing, passing))
+        )
+        key = jnp.stack(threefry(job.keys[2], cell, 0 * cell))
+        sizes = looked_up(job.sizes, (size % len(job.sizes)).astype(jnp.int32))
+        return self.way.draw(latent, key, jnp.asarray(effects), sizes, trials, job.normals), sizes
 
-    def _days(self, pooled: Array) -> Array:
-        return jnp.asarray(self.test.settings.days(len(pooled)), float)[:, None, None]
+    def _nobody(self, job: ClusterTrials, arm: int, block: int) -> _Drawn:
+        shape = (len(job.arms[arm].scale), len(self._cells(arm)), block)
+        by_round = jnp.zeros((self.room, *shape), jnp.float32)
+        if not self._ranked:
+            return _Drawn(by_round, by_round, jnp.zeros(shape[::2]))
+        outcomes = jnp.zeros((self.room, *self.way.shape, *shape), self.way.dtype)
+        return _Drawn(by_round, outcomes, jnp.zeros((*shape[::2], self.way.categories), jnp.int32))
+
+    def _with_round(self, drawn: _Drawn, number: Array, outcomes: Array, sizes: Array) -> _Drawn:
+        def count(state: tuple[Array, Array], category: Array, patients: Array) -> tuple[Array, Array]:
+            places = state[1].at[_places(drawn.pooled.shape) + category]
+            pooled = places.add(
+                patients.astype(jnp.int32), mode="promise_in_bounds", wrap_negative_indices=False
+            )
+            return state[0] + patients, pooled
+
+        def add_days(sums: list[Array], category: Array, patients: Array) -> list[Array]:
+            days = jnp.maximum(category - self.test.settings.death_worst, 0).astype(jnp.float32)
+            return [each + patients * days**power for power, each in enumerate(sums)]
+
+        zeros = jnp.zeros(drawn.patients.shape[1:], jnp.float32)
+        if self._ranked:
+            patients, pooled = self.way.fold(count, (zeros, drawn.pooled.ravel()), outcomes, sizes)
+            kept, pooled = outcomes, pooled.reshape(drawn.pooled.shape)
+        else:
+            patients, kept, squares = self.way.fold(add_days, [zeros] * 3, outcomes, sizes)
+            pooled = sum(jnp.unstack(squares, axis=1), drawn.pooled)
+        return _Drawn(drawn.patients.at[number].set(patients), drawn.kept.at[number].set(kept), pooled)
+
+    def _rank_sums(self, job: ClusterTrials, arms: list[_Drawn], rounds: Array) -> tuple[list[Array], Array]:
+        """Each arm's sums of centred midranks over n, and the sum of all their squares."""
+        counts = (arms[0].pooled + arms[1].pooled).astype(float)
+        cumulative = jnp.cumsum(counts, axis=-1)
+        ranks = (cumulative - counts / 2) / cumulative[..., -1:] - 0.5
+        table = ranks.astype(jnp.float32).ravel()
+
+        def add(sums: Array, category: Array, patients: Array) -> Array:
+            return sums + patients * looked_up(table, _places(ranks.shape) + category)
+
+        def score(number: Array, sums: list[Array]) -> list[Array]:
+            return [
+                each.at[number].set(self.way.fold(add, 0 * each[0], arm.kept[number], jnp.asarray(job.sizes)))
+                for each, arm in zip(sums, arms, strict=True)
+            ]
+
+        empty = [jnp.zeros((self.room, len(ranks), *arm.patients.shape[2:]), jnp.float32) for arm in arms]
+        return lax.fori_loop(np.int32(0), rounds, score, empty), jnp.sum(counts * ranks**2, axis=-1)
 
     def _by_cluster(self, arms: list[Array]) -> Array:
         """From each arm's (round, scenario, cluster-period, trial) to (cluster, period, scenario × trial)."""
         scenarios, trials = arms[1].shape[1], arms[1].shape[-1]
         whole = [jnp.broadcast_to(arm, (self.room, scenarios, *arm.shape[2:])) for arm in arms]
-        ordered = jnp.concatenate(whole, axis=2)[:, :, np.argsort(np.concatenate(self._cells))]
+        ordered = jnp.concatenate(whole, axis=2)[:, :, np.argsort(np.append(self._cells(0), self._cells(1)))]
         return ordered.swapaxes(1, 2).reshape(-1, len(self.layout[0]), scenarios * trials).astype(float)
 
-    def _z(self, drawn: _Drawn, rounds: Array) -> Array:
+    def _z(self, job: ClusterTrials, arms: list[_Drawn], rounds: Array) -> Array:
         """(scenario, trial)"""
-        counts = jnp.diff(drawn.pooled, axis=0, prepend=0)
-        scores, sums = self._days(counts), drawn.outcomes
         if self._ranked:
-            scores = (drawn.pooled - counts / 2) / drawn.pooled[-1:] - 0.5
-
-            def score(number: Array, sums: list[Array]) -> list[Array]:
-                arms = zip(sums, drawn.outcomes, strict=True)
-                return [each.at[number].set(_score_sums(kept[number], scores)) for each, kept in arms]
-
-            empty = [jnp.zeros((self.room, scores.shape[1], *n.shape[2:]), n.dtype) for n in drawn.patients]
-            sums = lax.fori_loop(np.int32(0), rounds, score, empty)
+            sums, squares = self._rank_sums(job, arms, rounds)
+        else:
+            sums, squares = [arm.kept for arm in arms], arms[0].pooled + arms[1].pooled
         treated = jnp.asarray(np.tile(self.layout, (self.room, 1))[..., None], float)
-        squares = jnp.sum(counts * scores**2, axis=0)
-        by_cluster = lax.optimization_barrier((self._by_cluster(sums), self._by_cluster(drawn.patients)))
-        z = cluster_contrast(*by_cluster, treated, squares.ravel()).z(self.test.null_contrast)
+        tables = self._by_cluster(sums), self._by_cluster([arm.patients for arm in arms])
+        contrast = cluster_contrast(*tables, treated, squares.ravel(), rounds * len(self.layout))
+        z = contrast.z(self.test.null_contrast)
         return (-z if self.test.settings.alternative == "less" else z).reshape(squares.shape)
 
     def __call__(self, program: Program, job: ClusterTrials, first: Array, last: Array) -> Array:
         """As `looks_block`."""
         trials = program.trials(first)
 
-        def add(number: Array, drawn: _Drawn) -> _Drawn:
-            arms = self.histograms(job, number, trials, program.splitting)
-            outcomes = arms if self._ranked else [_score_sums(arm, self._days(arm)) for arm in arms]
-            return _Drawn(
-                [all_.at[number].set(arm[-1]) for all_, arm in zip(drawn.patients, arms, strict=True)],
-                [all_.at[number].set(new) for all_, new in zip(drawn.outcomes, outcomes, strict=True)],
-                sum((cell.astype(float) for arm in arms for cell in jnp.unstack(arm, axis=2)), drawn.pooled),
-            )
+        def add(number: Array, arms: list[_Drawn]) -> list[_Drawn]:
+            return [
+                self._with_round(drawn, number, *self.outcomes(job, arm, number, trials))
+                for arm, drawn in enumerate(arms)
+            ]
 
-        def step(index: Array, state: tuple[_Drawn, Array]) -> tuple[_Drawn, Array]:
-            drawn = lax.fori_loop(job.rounds[index], job.rounds[index + 1], add, state[0])
-            return drawn, state[1].at[index].set(self._z(drawn, job.rounds[index + 1]))
+        def step(index: Array, state: tuple[list[_Drawn], Array]) -> tuple[list[_Drawn], Array]:
+            arms = lax.fori_loop(job.rounds[index], job.rounds[index + 1], add, state[0])
+            return arms, state[1].at[index].set(self._z(job, arms, job.rounds[index + 1]))
 
-        categories, scenarios = job.arms[1].cuts.shape
-        arms = zip(job.arms, self._cells, strict=True)
-        shapes = [(arm.cuts.shape[1], len(cells), program.block) for arm, cells in arms]
-        nobody = _Drawn(
-            [jnp.zeros((self.room, *shape), jnp.float32) for shape in shapes],
-            [jnp.zeros((self.room, *[categories] * self._ranked, *shape), jnp.float32) for shape in shapes],
-            jnp.zeros((categories, scenarios, program.block)),
-        )
-        start = nobody, jnp.zeros((len(job.rounds) - 1, scenarios, program.block))
-        z = lax.fori_loop(np.int32(0), job.steps, step, start)[1]
+        nobody = [self._nobody(job, arm, program.block) for arm in (0, 1)]
+        z = jnp.zeros((len(job.rounds) - 1, len(job.arms[1].scale), program.block))
+        z = lax.fori_loop(np.int32(0), job.steps, step, (nobody, z))[1]
         return tally_looks(program, z, job.step_of, job.bounds, trials < last)

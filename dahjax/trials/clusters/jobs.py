@@ -1,5 +1,6 @@
 """From a cluster design and its arms to the engine's jobs, and to the power of a very large trial."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING
@@ -8,7 +9,14 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from dahjax.runtime.compiling import runs_on_cpu
-from dahjax.trials.clusters.blocks import STREAMS, ClusterBlock, ClusterTrials, LatentArm
+from dahjax.trials.clusters.blocks import STREAMS, ClusterBlock, ClusterTrials
+from dahjax.trials.clusters.drawing import (
+    PATIENTS_AT_ONCE,
+    ByCategory,
+    ByPatient,
+    LatentArm,
+    normal_quantiles,
+)
 from dahjax.trials.clusters.latent import Series, cuts_of, latent_correlations, moments
 from dahjax.trials.engine.blocks import Looks
 from dahjax.trials.engine.random_bits import stream_keys
@@ -21,8 +29,9 @@ if TYPE_CHECKING:
     from dahjax.trials.simulation import Simulation
 
 _SIZE_QUANTILES = 1024
-# From this many patients in the largest cluster-period, splitting their count beats drawing each.
-SPLITS_FROM = 2_048
+# Drawing one category's count costs about as much as drawing this many patients.
+_PATIENTS_A_SPLIT = 16
+_BYTES_TO_ANALYSE = 48  # a cluster-period
 
 
 @cache
@@ -35,13 +44,27 @@ def cluster_sizes(mean: int, cv: float) -> np.ndarray:
     return 1 + np.diff(running, prepend=0).astype(np.int32)
 
 
-def latent_arm(clusters: "Clusters", chances: np.ndarray, kept: np.ndarray, days: np.ndarray) -> LatentArm:
+def latent_arm(
+    clusters: "Clusters", way: ByPatient | ByCategory, chances: np.ndarray, kept: np.ndarray, days: np.ndarray
+) -> LatentArm:
     """From the chances by (scenario, category)."""
     same, apart = latent_correlations(chances, days, clusters.icc, clusters._persistence)
-    unit = np.sqrt(1 - same)
-    parts = (cuts_of(chances).T / unit[None], np.sqrt(apart) / unit, np.sqrt(same - apart) / unit)
-    cuts, lasting, passing = (part.astype(np.float32) for part in parts)
-    return LatentArm(cuts, lasting, passing, None if np.all(kept == 1) else kept.astype(np.float32))
+    lasting, passing, patient = np.sqrt([apart, same - apart, 1 - same]).astype(np.float32)
+    return LatentArm(
+        lasting, passing, patient, way.scale(cuts_of(chances)), None if np.all(kept == 1) else kept
+    )
+
+
+def way_of(largest: int, categories: int) -> ByPatient | ByCategory:
+    """The faster one, for cluster-periods of up to this size."""
+    if largest >= _PATIENTS_A_SPLIT * categories:
+        return ByCategory(categories)
+    return ByPatient(categories, _padded(math.ceil(largest / PATIENTS_AT_ONCE), 16))
+
+
+def _padded(count: int, least: int) -> int:
+    """To a power of two, so that nearby sizes share a compiled program."""
+    return 1 << (max(count, least) - 1).bit_length()
 
 
 def _arms(scenarios: "Scenarios", control: int) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -52,11 +75,9 @@ def _arms(scenarios: "Scenarios", control: int) -> list[tuple[np.ndarray, np.nda
     ]
 
 
-def _trials_at_once(numbers_a_round: int, numbers_kept: int) -> int:
-    """On a CPU, a round stays in cache. What is kept of all rounds bounds the memory."""
-    cached, least, most = (2**17, 32, 128) if runs_on_cpu() else (2**24, 32, 2**12)
-    trials = min(int(np.clip(cached // numbers_a_round, least, most)), max(2**24 // numbers_kept, 1))
-    return 1 << trials.bit_length() - 1
+def _trials_at_once(bytes_a_trial: int) -> int:
+    budget, most = (2**25, 256) if runs_on_cpu() else (2**29, 2**12)
+    return 1 << min(max(budget // bytes_a_trial, 1), most).bit_length() - 1
 
 
 def cluster_outcomes(
@@ -65,34 +86,29 @@ def cluster_outcomes(
     design, scenarios = simulation.design, simulation.scenarios
     layout, categories = clusters._round(design), scenarios.treated.shape[-1]
     a_round, days = layout.size * clusters.size, design.test.settings.days(categories)
-    # In powers of two, so that nearby sizes share a compiled program.
-    room = max(
-        1 << int(sizes.max() // a_round - 1).bit_length(), 1 << (128 // layout.size or 1).bit_length() - 1
-    )
+    room = _padded(int(sizes.max()) // a_round, 64 // layout.size)
     keys = np.stack([stream_keys(simulation.run.seed, stream, 1)[:, 0] for stream in STREAMS])
     patients = cluster_sizes(clusters.size, clusters.size_cv)
+    way = way_of(int(patients.max()), categories)
 
     def job(looks: Looks, control: int, members: np.ndarray) -> ClusterTrials:
         first, second = (
-            latent_arm(clusters, chances if len(chances) == 1 else chances[members], kept, days)
+            latent_arm(clusters, way, chances if len(chances) == 1 else chances[members], kept, days)
             for chances, kept in _arms(scenarios, control)
         )
         rounds = (looks.enrolled.sum((0, 2)) // a_round).astype(np.int32)
-        return ClusterTrials(
-            keys, (first, second), patients, rounds, looks.steps, looks.step_of, looks.bounds
-        )
+        schedule = rounds, looks.steps, looks.step_of, looks.bounds
+        return ClusterTrials(keys, (first, second), patients, normal_quantiles(), *schedule)
 
-    cells = layout.size * min(scenarios.treated.shape[1], 17)
-    numbers_a_cell = 16 + 2 * layout.shape[1] + categories * (design.test.name == "mann_whitney")
-    block = _trials_at_once(cells * categories, cells * (room * numbers_a_cell + 4 * categories))
+    outcomes = math.prod(way.shape) * np.dtype(way.dtype).itemsize
+    held = room * (_BYTES_TO_ANALYSE + outcomes * (design.test.name == "mann_whitney")) + 8 * outcomes
+    block = _trials_at_once(layout.size * min(scenarios.treated.shape[1], 17) * held)
     return simulation.looked_at(
         sizes,
         alphas,
-        ClusterBlock(design.test, tuple(map(tuple, layout.tolist())), room),
+        ClusterBlock(design.test, tuple(map(tuple, layout.tolist())), room, way),
         job,
-        lambda program: program._replace(
-            block=block, splitting=bool(patients.max() >= SPLITS_FROM), dtype="float32"
-        ),
+        lambda program: program._replace(block=block, splitting=False, dtype="float64"),
     )
 
 

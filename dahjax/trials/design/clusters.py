@@ -205,7 +205,7 @@ class Clusters(Option):
         words = {
             "randomised": "Clusters",
             "analysis": f"t test of {means}",
-            "allowing": ", ".join(assumed),
+            "allowing": f"clustering (icc {self.icc:g})",
             "Clusters": f"{layout}. Each has {self._each}. The size assumes {joined(assumed)}. The {means} "
             f"are compared by weighted least squares{' with period effects' * (self._periods > 1)}, with "
             "variances estimated from the trial, a cluster-robust standard error, and t on two degrees of "
