@@ -22,7 +22,15 @@ from dahjax.effects.effect import (
 )
 from dahjax.effects.solver import table_cells
 from dahjax.errors import InputError, OutOfReach, suggest
-from dahjax.limits import MAX_GRID_CELLS, MAX_PATIENTS, MAX_SCENARIOS, as_list, number_between, whole_number
+from dahjax.limits import (
+    MAX_GRID_CELLS,
+    MAX_GRID_CHANCES,
+    MAX_PATIENTS,
+    MAX_SCENARIOS,
+    as_list,
+    number_between,
+    whole_number,
+)
 from dahjax.models.base import Model
 from dahjax.models.batching import in_float64, map_members
 from dahjax.models.strata import strata_of
@@ -177,6 +185,12 @@ def power_grid(
         raise InputError(
             f"The grid has {count:,} scenarios and {count * len(alphas) * len(n):,} cells. "
             f"Give at most {MAX_SCENARIOS:,} and {MAX_GRID_CELLS:,}, or split it."
+        )
+    outcomes_each = checked_categories("control", control, design.cells).size
+    if count * outcomes_each > MAX_GRID_CHANCES:
+        raise InputError(
+            f"The grid has {count:,} scenarios of {outcomes_each:,} possible outcomes each. "
+            f"Give at most {MAX_GRID_CHANCES // outcomes_each:,} scenarios, or split it."
         )
 
     designs = _crossed_designs(design, of_clusters)

@@ -20,6 +20,7 @@ from dahjax.trials.clusters.drawing import (
 from dahjax.trials.clusters.latent import Series, cuts_of, latent_correlations, moments
 from dahjax.trials.engine.blocks import Looks
 from dahjax.trials.engine.random_bits import stream_keys
+from dahjax.trials.engine.runner import shared_block
 from dahjax.trials.rates import Outcomes
 
 if TYPE_CHECKING:
@@ -103,6 +104,7 @@ def cluster_outcomes(
     outcomes = math.prod(way.shape) * np.dtype(way.dtype).itemsize
     held = room * (_BYTES_TO_ANALYSE + outcomes * (design.test.name == "mann_whitney")) + 8 * outcomes
     block = _trials_at_once(layout.size * min(scenarios.treated.shape[1], 17) * held)
+    block = shared_block(block, simulation.run.trials)
     return simulation.looked_at(
         sizes,
         alphas,
