@@ -189,6 +189,13 @@ class Responses:
                 return self._shares @ [in_float64(arm.shift(coefficients)).pmf() for arm in self._arms]
         return self._pooled(self.shifted(coefficients)._cells(coefficients), coefficients).sum(0)
 
+    def stratum_pmfs(self, coefficients: Coefficients) -> np.ndarray:
+        """(stratum, day)"""
+        if coefficients.keys() <= set(PARTS[:3]):
+            # With no change too, the parts' tables are quicker than the arm's own pmf if they are at hand.
+            return np.stack([course.cells.sum(0) for course in self._courses(coefficients)])
+        return np.stack([pooled_cells(arm).sum(0) for arm in strata_of(self.treated(coefficients))[0]])
+
     def course(self, coefficients: Coefficients) -> Course:
         cells, stays, readmitted = map(
             np.array, zip(*self.shifted(coefficients)._courses(coefficients), strict=True)

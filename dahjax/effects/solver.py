@@ -117,7 +117,7 @@ def _brackets(scanned: Array, target: Array, null: float, stepped: bool) -> tupl
 
 
 def solve(
-    model: Model, parameter: str, measure: str, targets: ArrayLike, halvings: int = _HALVINGS
+    model: Model, parameter: str, measure: str, targets: ArrayLike, halvings: ArrayLike = _HALVINGS
 ) -> tuple[Array, Array, Array]:
     """The lowest and highest coefficient that give each target, and whether they define an effect.
 
@@ -156,6 +156,18 @@ def _solve(
     found = (steps[:, 0] <= last) & (upper - lower > NARROWEST_BAND if stepped else True) | (targets == null)
     lower, upper = (jnp.where(found, edge, jnp.nan).reshape(shape) for edge in (lower, upper))
     return lower, upper, jnp.isfinite(upper - lower) | (targets == null).reshape(shape), scanned
+
+
+@cached_jit(static=("parameter", "measure"))
+def solved_with_pmfs(
+    model: Model, parameter: str, measure: str, target: Array, other: Array, halvings: Array
+) -> tuple[Array, Array]:
+    """The coefficient for `target` or NaN, and by (arm, stratum, day) the pmfs at 0, at `other` and at it."""
+    lower, upper, reached = solve(model, parameter, measure, target, halvings)
+    found = jnp.where(reached, (lower + upper) / 2, 0)
+    coefficients = jnp.stack([0, other, found])
+    pmfs = [_pmfs_along(arm, parameter)(coefficients) for arm in strata_of(model)[0]]
+    return jnp.where(reached, found, jnp.nan), jnp.stack(pmfs, axis=1)
 
 
 def one_of(**options: Value | None) -> tuple[str, Value]:

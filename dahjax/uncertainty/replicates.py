@@ -1,29 +1,33 @@
 """What each bootstrap pilot says of the effect: its strength under each rule, without simulating."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
-from dahjax.effects.changes import Responses
+from dahjax.effects.changes import PARTS, Coefficients, Responses
 from dahjax.effects.effect import Effect
 from dahjax.effects.lever import Lever, coefficients_for
 from dahjax.effects.search import DISTANCES, band, median_of
+from dahjax.effects.solver import solved_with_pmfs, table_cells
 from dahjax.errors import InputError, OutOfReach
 from dahjax.models.base import Model
+from dahjax.models.batching import in_float64
 from dahjax.runtime.progress import progress_bar
 from dahjax.runtime.threads import in_threads
 from dahjax.trials.design.design import Design
-from dahjax.trials.scenarios import drift_of
+from dahjax.trials.scenarios import Scenarios, drift_of
 
 _REPLICATES_A_TASK = 25
 # Either leaves a coefficient within about 0.02%, far inside the Monte Carlo error of a size.
-_CELLS, _TOLERANCE = 2**10, 2e-4
+_HALVINGS, _TOLERANCE = 10, 2e-4
+_FEWEST_TO_COMPILE, _MOST_CELLS_TO_COMPILE = 100, 2**17
 # The control arm of each of some bootstrap pilots by its number, and which of them have one.
 Batch = tuple[Callable[[int], Model], np.ndarray]
 
@@ -44,6 +48,7 @@ class Rules:
 
     design: Design
     effects: Sequence[Effect]
+    compiled: bool = False
 
     @property
     def recalibrates(self) -> bool:
@@ -52,22 +57,60 @@ class Rules:
             each.calibrated or each.given.keys() & {"mortality", "readmission_rate"} for each in self.effects
         )
 
-    def _drift(self, responses: Responses, coefficients: Sequence[Mapping[str, float]]) -> float:
-        return drift_of(self.design, responses.control, [responses.treated(each) for each in coefficients])
+    def compiled_for(self, replicates: int) -> Self:
+        """One program for a replicate is several times quicker, but a large model's is slow to compile."""
+        first = self.effects[0]
+        is_simple = (
+            len(self.effects) == 1 and first.calibrated and first._lever().is_plain and first.coefficient
+        )
+        repays = replicates >= _FEWEST_TO_COMPILE and table_cells(first.control) <= _MOST_CELLS_TO_COMPILE
+        return replace(self, compiled=bool(is_simple and repays and self.design.cells == "dah"))
+
+    def _drift(
+        self, responses: Responses, coefficients: Sequence[Coefficients], pmfs: Sequence[np.ndarray]
+    ) -> float:
+        """`pmfs` are by (stratum, day), for the control arm and then any treated arms that are at hand."""
+        control, design = responses.control, self.design
+        if design.cells != "dah":
+            return drift_of(design, control, [responses.treated(each) for each in coefficients])
+        treated = np.stack(pmfs[1:] or [responses.stratum_pmfs(each) for each in coefficients])[:, None]
+
+        def models() -> list[tuple[Model, list[Model]]]:
+            return [(control, [responses.treated(each)]) for each in coefficients]
+
+        controls, shares = np.stack([pmfs[0]] * len(treated)), responses._shares
+        return Scenarios.of_tables(design, controls, treated, shares, models, null=False).drift(design)
 
     def applied_to(self, control: Model, *, recalibrating: bool = True) -> Replicate:
-        responses = Responses(control)
-        fixed = self._drift(responses, [effect._coefficients for effect in self.effects])
-        found = Replicate(control_median=float(median_of(responses.pmf({}))), fixed=fixed)
-        if not (recalibrating and self.recalibrates):
+        responses, first = Responses(control), self.effects[0]
+        kept = [effect._coefficients for effect in self.effects]
+        if self.compiled:
+            numbers = np.array(first.target), np.array(first.coefficient), np.array(_HALVINGS)
+            with jax.enable_x64():
+                solved = solved_with_pmfs(in_float64(control), first.parameter, first.measure, *numbers)
+            coefficient, (own, *treated) = map(np.asarray, solved)
+        else:
+            own = (
+                responses.stratum_pmfs({})
+                if kept[0].keys() <= set(PARTS[:3])
+                else responses._own_cells.sum(1)
+            )
+            treated = []
+        found = Replicate(
+            control_median=float(median_of(responses._shares @ own)),
+            fixed=self._drift(responses, kept, [own, *treated[:1]]),
+        )
+        if not (recalibrating and self.recalibrates) or (self.compiled and np.isnan(coefficient)):
             return found
         try:
-            again = [_solved_again(effect, responses) for effect in self.effects]
+            again = [
+                {first.parameter: float(coefficient)} if self.compiled else _solved_again(effect, responses)
+                for effect in self.effects
+            ]
         except OutOfReach:
             return found
-        return found._replace(
-            coefficient=again[0][self.effects[0].parameter], recalibrated=self._drift(responses, again)
-        )
+        drift = self._drift(responses, again, [own, *treated[1:]])
+        return found._replace(coefficient=again[0][first.parameter], recalibrated=drift)
 
 
 def _solved_again(effect: Effect, responses: Responses) -> dict[str, float]:
@@ -97,7 +140,7 @@ def _solved_again(effect: Effect, responses: Responses) -> dict[str, float]:
 def _rounded(edge: float) -> float:
     """To the middle of its cell, among those that cut up a step of the scan. A seed's sizes rest on this."""
     step = int(np.clip(np.searchsorted(DISTANCES, abs(edge)), 1, DISTANCES.size - 1))
-    start, cell = DISTANCES[step - 1], (DISTANCES[step] - DISTANCES[step - 1]) / _CELLS
+    start, cell = DISTANCES[step - 1], (DISTANCES[step] - DISTANCES[step - 1]) / 2**_HALVINGS
     return math.copysign(start + (math.floor((abs(edge) - start) / cell) + 0.5) * cell, edge)
 
 
@@ -106,10 +149,10 @@ def replicate_table(
 ) -> pd.DataFrame:
     """A row for each bootstrap pilot's control arm.
 
-    They go one at a time. Under `vmap` they run no faster on a CPU, and compiling takes longer than a
-    thousand of them.
+    They go one at a time. Under `vmap` they run no faster on a CPU, and take longer to compile.
     """
     rows: list[Replicate] = []
+    rules = rules.compiled_for(replicates)
     with progress_bar(replicates, "Bootstrap pilots", progress) as bar:
 
         def one(control_of: Callable[[int], Model], index: int) -> Replicate:
