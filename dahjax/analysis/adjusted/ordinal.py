@@ -52,27 +52,34 @@ def _start(pooled: Array) -> tuple[_Ends, Array, Array]:
     return _Ends(above > 0, below > 0, between), cuts, gaps
 
 
-def _derivatives(table: Table, ends: _Ends, fit: _Fit) -> tuple[Array, ...]:
+def _at_cuts(table: Table, ends: _Ends) -> tuple[Table, Array]:
+    """The patients next to each cut, with cuts in the place of categories, and how many lie under it."""
+    under, over = (table.counts * table.of_category(finite) for finite in (ends.has_upper, ends.has_lower))
+    if table.category is None:
+        return table._replace(counts=under + jnp.roll(over, -1, axis=1)), under
+    cuts = jnp.concatenate([table.category, jnp.maximum(table.category - 1, 0)])
+    terms, row = (jnp.tile(table.terms, (2, 1)), None) if table.row is None else (table.terms, jnp.tile(table.row, 2))
+    return Table(terms, jnp.concatenate([under, over]), cuts, row), jnp.concatenate([under, 0 * over])
+
+
+def _derivatives(table: Table, under: Array, fit: _Fit) -> tuple[Array, ...]:
     """By cut its score, curvature and coupling to β; then β's score and information. Gaps are left out."""
-    size, tilt = len(fit.cuts), table.of_row(jnp.exp(-(table.terms @ fit.coefficients)))
-    odds = jnp.exp(fit.cuts)
-    over = table.of_category(ends.has_upper * 1.0) / (1 + table.of_category(odds) * tilt)
-    under = 1 - 1 / (1 + table.of_category(jnp.where(ends.has_lower, jnp.roll(odds, 1), 0)) * tilt)
-    scores = table.counts * over, -table.counts * under
-    weights = scores[0] * (1 - over), scores[1] * (under - 1)
-    upper, lower = (table.terms_by_category(each, size) for each in weights)
-    by_cut = upper + jnp.roll(lower, -1, axis=0)
+    tilt = table.of_row(jnp.exp(-(table.terms @ fit.coefficients)))
+    above = 1 / (1 + table.of_category(jnp.exp(fit.cuts)) * tilt)
+    expected = table.counts * (1 - above)
+    scores, weights = under - expected, expected * above
+    by_cut = table.terms_by_category(weights, len(fit.cuts))
     return (
-        table.by_category(scores[0], size) + jnp.roll(table.by_category(scores[1], size), -1),
+        table.by_category(scores, len(fit.cuts)),
         by_cut[:, INTERCEPT],
         -by_cut,
-        -table.by_row(scores[0] + scores[1]) @ table.terms,
-        table.gram(table.by_row(weights[0] + weights[1])),
+        -(table.by_row(scores) @ table.terms),
+        table.gram(table.by_row(weights)),
     )
 
 
-def _newton_step(table: Table, patients: Array, ends: _Ends, fit: _Fit) -> _Fit:
-    scores, curvatures, couplings, beta_score, whole = _derivatives(table, ends, fit)
+def _newton_step(table: Table, under: Array, present: Array, ends: _Ends, fit: _Fit) -> _Fit:
+    scores, curvatures, couplings, beta_score, whole = _derivatives(table, under, fit)
     pulls = -jnp.expm1(-fit.gaps)
     slacks = pulls**2 * jnp.exp(fit.gaps) / jnp.where(ends.between > 0, ends.between, 1)
 
@@ -105,7 +112,7 @@ def _newton_step(table: Table, patients: Array, ends: _Ends, fit: _Fit) -> _Fit:
     rules = constants + gives * (coupling_below @ beta_step), gives * curvature_below
     cut_steps, gap_steps = lax.scan(substitute, top_step, rules, reverse=True)[1]
     gap_scores = jnp.where(ends.between > 0, ends.between / jnp.expm1(fit.gaps), 0)
-    moves = jnp.where(patients > 0, jnp.abs(table.terms @ beta_step), 0)
+    moves = jnp.where(present, jnp.abs(table.terms @ beta_step), 0)
     damping = jnp.minimum(1, _LONGEST_STEP / jnp.maximum(moves.max(), jnp.abs(top_step)))
     gaps = jnp.maximum(fit.gaps + damping * gap_steps, fit.gaps / 4)
     return _Fit(
@@ -132,9 +139,11 @@ def log_odds_ratio(table: Table, categories: int) -> Contrast:
     start = _Fit(
         cuts, gaps, jnp.zeros(table.terms.shape[1]), jnp.zeros(()), informative * 1.0, jnp.zeros((), int)
     )
+    beside, under = _at_cuts(table, ends)
+    present = beside.by_row(beside.counts) > 0
     fit = lax.while_loop(
         lambda fit: (fit.gain > _CONVERGED) & (fit.steps < _MAX_STEPS),
-        lambda fit: _newton_step(table, patients, ends, fit),
+        lambda fit: _newton_step(beside, under, present, ends, fit),
         start,
     )
     fitted = (fit.gain <= _CONVERGED) & (fit.variance < _SEPARATED) & ((fit.variance > 0) | ~informative)
