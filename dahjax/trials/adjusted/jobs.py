@@ -17,6 +17,7 @@ from dahjax.trials.adjusted.blocks import (
 from dahjax.trials.adjusted.drawing import Urns, joint_arm
 from dahjax.trials.adjusted.joint import Joint
 from dahjax.trials.engine.blocks import Looks
+from dahjax.trials.engine.runner import shared_block
 from dahjax.trials.rates import Outcomes
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def padded_size(patients: int) -> int:
 
 def trials_at_once(numbers_a_trial: int) -> int:
     """On a CPU what stays in cache. One trial at a time if need be, so that memory is bounded."""
-    budget, most = (2**18, 128) if runs_on_cpu() else (2**24, 2**12)
+    budget, most = (2**19, 256) if runs_on_cpu() else (2**24, 2**12)
     return min(1 << max(budget // numbers_a_trial, 1).bit_length() - 1, most)
 
 
@@ -71,7 +72,7 @@ def adjusted_outcomes(
     numbers = (
         length * (terms + 2) if by_patient else cells * min(scenarios, 17) * (strata if splitting else 1)
     )
-    block = trials_at_once(numbers + (terms + 2) * (categories + terms))
+    block = shared_block(trials_at_once(numbers + (terms + 2) * (categories + terms)), simulation.run.trials)
     return simulation.looked_at(
         sizes,
         alphas,
