@@ -10,7 +10,7 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -228,10 +228,11 @@ class _Reader:
             case ast.BoolOp(op, values):
                 return reduce(lambda *pair: Call(_OPERATORS[type(op)], pair), map(self._node, values))
             case ast.Compare(left, [ast.In()], [right]) if not isinstance(left, ast.BinOp):
-                options = [
-                    ast.Compare(left, [ast.Eq()], [ast.Constant(item)]) for item in as_list(_literal(right))
+                items = cast("list[str | float]", as_list(_literal(right)))
+                tests: list[ast.expr] = [
+                    ast.Compare(left, [ast.Eq()], [ast.Constant(item)]) for item in items
                 ]
-                return self._node(ast.BoolOp(ast.Or(), list(options)))
+                return self._node(ast.BoolOp(ast.Or(), tests))
             case ast.Call(args=[_, *_]):
                 return self._call(node)
         raise _refusal(self.source)

@@ -173,7 +173,7 @@ def untidy_covariates(covariates: pd.DataFrame, chosen: bool, findings: Findings
     untidy = []
     for name in covariates:
         check_covariates(covariates[[name]], found := Findings())
-        untidy += [name] * bool(found.faults)
+        untidy += [str(name)] * bool(found.faults)
     if untidy:
         findings.routine(f"Untidy values in {listed(untidy)} must be corrected before a model uses them.")
     return untidy
@@ -183,7 +183,7 @@ def check_in_use(table: pd.DataFrame, columns: Iterable[str]) -> None:
     """Refuse those of `columns` that were untidy when they were read, and still are."""
     findings = Findings()
     for name in columns:
-        if name in table.attrs.get(UNTIDY, ()) and name in table:
+        if str(name) in table.attrs.get(UNTIDY, ()) and name in table:
             check_covariates(table[[name]], findings)
     findings.raise_faults()
 

@@ -24,7 +24,8 @@ def in_days(cells: pd.Series, unit: object, findings: Findings) -> pd.Series:
     if values.isna().all():
         return cells
     findings.routine(f"Read {cells.name} as {unit}.")
-    coded = values.isin(MISSING_CODES) & ~((values < 0) & ~values.isin(MISSING_CODES)).any()
+    coded = values.isin(MISSING_CODES)
+    coded &= not (values[~coded] < 0).any()
     days = values.where(coded, values / _IN_A_DAY[str(unit)])  # a code must still be seen as one
     return days if values.count() == cells.count() else days.astype(object).where(values.notna(), cells)
 
