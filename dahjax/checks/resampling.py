@@ -51,8 +51,9 @@ class Resamples(NamedTuple):
 
 
 @cached_jit()
-def _quantiles(resamples: Resamples, cdf: Array) -> Array:
-    """`cdf` has a power of two for its length, so that a binary search needs no bounds."""
+def _quantiles(resamples: Resamples, padded: np.ndarray) -> Array:
+    """The `padded` cdf has a power of two for its length, so that a binary search needs no bounds."""
+    cdf = jnp.asarray(padded)
     days = jnp.zeros(resamples.uniforms.shape, jnp.int32)
     for bit in reversed(range((len(cdf) - 1).bit_length())):
         level = cdf.at[days + (1 << bit) - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -9,6 +9,7 @@ from dahjax.distributions.base import Distribution
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.fitted_model import Fit, checked_fit
 from dahjax.limits import checked_seed, whole_number
+from dahjax.runtime.memory import require_memory
 
 # A summed distribution function resolves no smaller tail, so residuals stop at about ±7.
 _SMALLEST_TAIL = 1e-12
@@ -23,11 +24,13 @@ def residuals(fit: Fit, part: str, *, repeats: int = 10, seed: int = 0) -> pd.Da
     """
     repeats, seed = whole_number("repeats", repeats, 1, _MAX_REPEATS), checked_seed(seed)
     bounds = part_cdf_bounds(checked_fit(fit), part)
+    require_memory("These residuals", 8 * repeats * len(bounds), "Give fewer repeats.")
     lower, upper = bounds["lower"].to_numpy(), bounds["upper"].to_numpy()
     # Each part has its own stream, or one seed would correlate the residuals of different parts.
-    uniform = np.random.default_rng([seed, *part.encode()]).random((repeats, len(bounds)))
-    levels = np.clip(lower + uniform * (upper - lower), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL)
-    return pd.DataFrame(ndtri(levels).T, bounds.index, pd.RangeIndex(1, repeats + 1, name="repeat"))
+    values = np.random.default_rng([seed, *part.encode()]).random((repeats, len(bounds)))
+    for row in values:
+        row[:] = ndtri(np.clip(lower + row * (upper - lower), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+    return pd.DataFrame(values.T, bounds.index, pd.RangeIndex(1, repeats + 1, name="repeat"), copy=False)
 
 
 def part_cdf_bounds(fit: Fit, part: str) -> pd.DataFrame:
@@ -36,17 +39,24 @@ def part_cdf_bounds(fit: Fit, part: str) -> pd.DataFrame:
         raise InputError(f"This fit has no part {part!r}. {suggest(part, fit.parts)}")
     fitted = fit.parts[part]
     outcome = fit._cohort.outcome(part)
-    etas = fitted._etas([design.matrix(outcome.table) for design in fitted._designs.values()])
-    if clustering := fit._assembly.clustering:
-        table = clustering.at_modes(outcome.table)
-        for name, offset in clustering.offsets(part, table, outcome.matrix, clustering.factor).items():
+    clustering, everyone = fit._assembly.clustering, np.arange(len(outcome.y))
+    first, kind = (everyone, everyone) if clustering else outcome.kinds(fitted._designs.values())
+    # Padded to a few lengths, so that pilots share their programs.
+    first = np.resize(first, max(2 ** (len(first) - 1).bit_length(), 512)) if len(first) else first
+    table, y, limit = outcome.table.iloc[first], outcome.y[first], outcome.limit[first]
+    etas = fitted._etas([design.matrix(table) for design in fitted._designs.values()])
+    if clustering:
+        table = clustering.at_modes(table)
+        for name, offset in clustering.offsets(
+            part, table, lambda each: each.matrix(table), clustering.factor
+        ).items():
             etas[name] += offset
     distribution = fitted._response.build(etas)
-    lower, upper = _cdf(distribution, np.stack([outcome.y - 1, outcome.y]), outcome.limit)
+    lower, upper = _cdf(distribution, np.stack([y - 1, y]), limit)[:, kind]
     if outcome.weights is not None and 0 < (zero := outcome.y == 0).sum() < len(zero):
         # Deaths are likelier than survivors to have a known outcome, which multiplies the odds of a 0.
         extra = outcome.weights[~zero].mean() / outcome.weights[zero].mean() - 1
-        surplus = extra * (_cdf(distribution, 0 * outcome.y, outcome.limit))
+        surplus = extra * _cdf(distribution, 0 * y, limit)[kind]
         lower, upper = (lower + surplus * ~zero) / (1 + surplus), (upper + surplus) / (1 + surplus)
     return pd.DataFrame({"lower": lower, "upper": upper}, index=outcome.table.index)
 

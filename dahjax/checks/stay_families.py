@@ -1,5 +1,6 @@
 """A fit's stay under every other family: which describe the pilot as well, and which better."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,12 +10,13 @@ from dahjax.errors import InputError
 from dahjax.fitting.fit import fit_of, with_any_random_effects
 from dahjax.fitting.fitted_model import Fit, checked_fit
 from dahjax.fitting.parts.part_choice import STAY_FAMILIES
-from dahjax.fitting.parts.part_fit import PartFit, fit_part
+from dahjax.fitting.parts.part_fit import PartFit, describe, designs_of, fit_part, pose
 from dahjax.formulas.terms import parse_formula
 from dahjax.runtime.threads import in_threads
 
 # In AIC. Models this close to the best are usually taken to have real support.
 _ALIKE = 4.0
+_OUT_OF_REACH = 30.0  # A family this far behind from its first start is given no others.
 _SAME_LIKELIHOOD = 1e-3
 
 
@@ -82,17 +84,28 @@ def rank_stays(fit: Fit, families: Sequence[str] = STAY_FAMILIES) -> StayRanking
     if "extension" not in checked_fit(fit)._usable().parts:
         raise InputError(f"A {fit.name} fit has no part for the stay. Give a Divide & Conquer fit.")
     own = fit.parts["extension"]
+    codes = list(dict.fromkeys([own.family, *families]))
+    rough = in_threads(lambda code: _in_family(fit, "extension", code, thorough=False), codes)
+    lowest = min((stay.gaic() for stay in rough if stay.converged), default=math.inf)
 
-    def fitted(code: str) -> PartFit:
-        return own if code == own.family and not own._n_variances else _in_family(fit, "extension", code)
+    def finished(stay: PartFit) -> PartFit:
+        if stay.family == own.family and not own._n_variances:
+            return own
+        in_reach = stay.gaic() < lowest + _OUT_OF_REACH or stay.family == own.family or not stay.converged
+        return _in_family(fit, "extension", stay.family) if in_reach else stay
 
-    stays = [stay for stay in in_threads(fitted, dict.fromkeys([own.family, *families])) if stay.converged]
+    stays = [stay for stay in in_threads(finished, rough) if stay.converged]
     # Rounding lets the order of `families` settle a tie, such as a hurdle's with its zero-inflated twin.
     return StayRanking(fit, {stay.family: stay for stay in sorted(stays, key=lambda s: round(s.gaic(), 3))})
 
 
-def _in_family(fit: Fit, name: str, code: str) -> PartFit:
+def _in_family(fit: Fit, name: str, code: str, *, thorough: bool = True) -> PartFit:
+    """Unless `thorough`, from one start."""
     outcome = fit._cohort.outcome(name)
     response, constant = fit._cohort.response(outcome, code), parse_formula("1")
     formulas = {parameter: design.formula for parameter, design in fit.parts[name]._designs.items()}
-    return fit_part(outcome, response, {each: formulas.get(each, constant) for each in response.parameters})
+    own = {each: formulas.get(each, constant) for each in response.parameters}
+    if thorough:
+        return fit_part(outcome, response, own)
+    problem = pose(outcome, response, designs := designs_of(outcome, own))
+    return describe(outcome, designs, problem, *problem.solutions(problem.default_starts()[:1]))

@@ -37,6 +37,7 @@ class Default(enum.Enum):
 
 
 _PAPER_EXTENSION = Part("ZIPIG")
+_MOST_SIDE_BY_SIDE = 2**20  # Patients. The parts of a larger pilot take turns, to save memory.
 
 
 def fit(
@@ -112,7 +113,8 @@ def _fit_parts(
         raise InputError(
             "optimiser cannot fit random effects, which have a search of their own. Leave it out."
         )
-    plain = in_threads(lambda part: cohort.fit_part(part, parts[part], steps), parts)
+    each = in_threads if len(cohort.pilot) <= _MOST_SIDE_BY_SIDE else map
+    plain = list(each(lambda part: cohort.fit_part(part, parts[part], steps), parts))
     return with_any_random_effects(cohort, name, plain, correlated)
 
 

@@ -116,7 +116,7 @@ class _Refitter:
         self.row_of_patient = np.full(len(fit._patients), len(self.problem.y))
         self.row_of_patient[outcome.rows] = self.problem.row_of_patient
         one_each = np.unique(self.problem.row_of_patient, return_index=True)[1]
-        etas = part._etas([outcome.matrix(design)[one_each] for design in part._designs.values()])
+        etas = part._etas([design.matrix(outcome.table.iloc[one_each]) for design in part._designs.values()])
         self.starts = [self.problem.start_near(list(etas.values())), *self.problem.default_starts()]
 
     def refit(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

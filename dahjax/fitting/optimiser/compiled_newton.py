@@ -44,13 +44,19 @@ class Regression(NamedTuple):
 
 def padded_shape(rows: int, coefficients: int) -> tuple[int, int, int]:
     """Blocks, rows in a block and coefficients of the smallest program that holds a regression."""
-    capacity, width = 1024, 32
+    # A small pilot's cost is compiling, so one width serves it. A large one's is arithmetic.
+    capacity, width = 1024, 32 if rows <= 1024 else 16
     while capacity < rows:
         capacity *= 8 if capacity < 2**16 else 2
     while width < coefficients:
         width *= 2
     block = min(capacity // _BLOCKS, _LARGEST_BLOCK)
     return capacity // block, block, width
+
+
+def batch_size(data: Regression) -> int:
+    """How many fits one call makes. Beyond the smallest shape, a call costs nothing beside one fit."""
+    return BATCH if np.shape(data.basis) == padded_shape(0, 0) else 1
 
 
 def row_derivatives(
@@ -153,13 +159,13 @@ def run(
     starts: np.ndarray,
     program: Callable[..., Minimum] = fit_batch,
 ) -> Minimum:
-    """`program` on up to BATCH unpadded rows of `weights` and `starts`, with unpadded NumPy results."""
+    """`program` on up to `batch_size` rows of `weights` and `starts`. They and the results are unpadded."""
     blocks, block, width = np.shape(data.basis)
-    count, used = starts.shape
-    padded_weights, padded_starts = np.zeros((BATCH, blocks * block)), np.zeros((BATCH, width))
+    (count, used), batch = starts.shape, batch_size(data)
+    padded_weights, padded_starts = np.zeros((batch, blocks * block)), np.zeros((batch, width))
     padded_weights[:count, : weights.shape[1]] = weights
     padded_starts[:count, :used] = starts
-    arguments = (data, padded_weights.reshape(BATCH, blocks, block), padded_starts, np.int32(count))
+    arguments = (data, padded_weights.reshape(batch, blocks, block), padded_starts, np.int32(count))
     with in_float64_for(blocks * block):
         results = program(kernel, runs_on_cpu(), *arguments)
     point, value, hessian, status, iterations = (np.asarray(each)[:count] for each in results)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dahjax.distributions.links import namespace
@@ -38,11 +39,13 @@ class NewtonState(NamedTuple):
     at_minimum: Array
 
 
-def newton_start(params: Array) -> NewtonState:
+def newton_start(params: Array | np.ndarray) -> NewtonState:
     xp = namespace(params)
     zero = xp.zeros((), params.dtype)
     square = xp.zeros(params.shape * 2, params.dtype)
-    return NewtonState(params, zero + jnp.inf, params * 0, square, zero + 1, zero, zero, zero > 0)
+    return NewtonState(
+        xp.asarray(params), zero + jnp.inf, xp.zeros_like(params), square, zero + 1, zero, zero, zero > 0
+    )
 
 
 def newton_update(

@@ -78,7 +78,7 @@ class ProtocolStay:
 
     def natural(self, etas: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The chance of each day."""
-        return {f"p_day_{day}": self.build(etas).probabilities[..., day] for day in self.days}
+        return {f"p_day_{day}": np.asarray(self.build(etas).probabilities)[..., day] for day in self.days}
 
     def build(self, etas: Mapping[str, np.ndarray]) -> Categorical:
         if not self.parameters:

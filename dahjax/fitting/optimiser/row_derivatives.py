@@ -45,7 +45,7 @@ def derivatives_at(
         size = len(chunk[0])
         arguments = (*map(_in_blocks, chunk), response.variant, np.int32(-(-size // _BLOCK)))
         with in_float64_for(_BLOCKS * _BLOCK):
-            found = _derive_blocks(response.kernel, runs_on_cpu(), *arguments)[: order + 1]
+            found = _derive_blocks(response.kernel, runs_on_cpu(), *arguments)[: order + 1]  # type: ignore[arg-type]
         pieces.append([np.asarray(each).reshape(-1, *each.shape[2:])[:size] for each in found])
     joined = map(np.concatenate, zip(*pieces, strict=True))
-    return [each[:, *np.ix_(*[slots] * (each.ndim - 1))] for each in joined]
+    return [each[np.ix_(np.arange(len(each)), *[slots] * (each.ndim - 1))] for each in joined]

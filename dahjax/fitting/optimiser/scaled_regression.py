@@ -1,16 +1,24 @@
 """One part's regression as the optimiser wants it: rows merged, columns orthonormal, shapes padded."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dahjax.fitting.optimiser.compiled_newton import BATCH, Regression, fit_batch, padded_shape, run
+from dahjax.fitting.optimiser.compiled_newton import (
+    BATCH,
+    Regression,
+    batch_size,
+    fit_batch,
+    padded_shape,
+    run,
+)
 from dahjax.fitting.optimiser.family_likelihoods import Response
 from dahjax.fitting.optimiser.newton import CONVERGED, Minimum
 from dahjax.fitting.optimiser.other_optimisers import fit_batch_by
 from dahjax.fitting.optimiser.row_derivatives import derivatives_at
+from dahjax.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -19,6 +27,8 @@ _ALIASED = 1e-10
 _INTERIOR = 5.0
 _SAME_MAXIMUM = 1e-4
 _FLAT = 1e-4
+_MANY_ROWS = 1024
+_SLOW, _MOST_TO_SCATTER = 32, 100  # Coefficients. Beyond the second, scattered starts would take hours.
 _SCATTERED_ROUNDS, _PATIENCE = 12, 4
 _SCATTER = np.linspace(0.5, 2.5, BATCH)
 _RIVAL = (1e-3, 2)  # How far below the best log-likelihood another maximum is distinct, and yet plausible.
@@ -96,13 +106,14 @@ class Problem:
         self.owner = np.repeat(np.arange(len(matrices)), [basis.shape[1] for basis in self.bases])
         self._data = self._padded()
 
-    def _padded(self) -> Regression:
-        rows, used = len(self.y), len(self.owner)
-        blocks, block, width = padded_shape(rows, used)
+    def _padded(self, kept: np.ndarray | slice = slice(None)) -> Regression:
+        """The `kept` rows, in the shape that holds them all."""
+        rows, used = len(self.y[kept]), len(self.owner)
+        blocks, block, width = padded_shape(len(self.y), used)
         basis = np.zeros((blocks * block, width))
-        basis[:rows, :used] = np.hstack(self.bases)
+        basis[:rows, :used] = np.hstack(self.bases)[kept]
         y, limit = np.zeros(blocks * block, np.int32), np.ones(blocks * block, np.int32)
-        y[:rows], limit[:rows] = self.y, self.limit
+        y[:rows], limit[:rows] = self.y[kept], self.limit[kept]
         owner = np.zeros((self.response.predictors, width))
         owner[np.array(self.response.slots)[self.owner], np.arange(used)] = 1
         rowwise = (each.reshape(blocks, block, *each.shape[1:]) for each in (basis, y, limit))
@@ -133,13 +144,29 @@ class Problem:
 
     def minimise(self, starts: np.ndarray, weights: np.ndarray | None = None) -> Minimum:
         """A result for each start, with the pilot's row weights or a row of `weights` for each."""
-        weights = np.broadcast_to(self.weights if weights is None else weights, (len(starts), len(self.y)))
-        chunks = [slice(first, first + BATCH) for first in range(0, len(starts), BATCH)]
-        results = [
-            run(self.response.kernel, self._data, weights[chunk], starts[chunk], self._program)
-            for chunk in chunks
-        ]
+        fit = partial(run, self.response.kernel, program=self._program)
+        if weights is not None and len(self.y) > _MANY_ROWS:
+            # A resample leaves out a third of the patients, whose rows then need no arithmetic.
+            pairs = zip(np.broadcast_to(weights, (len(starts), len(self.y))), starts, strict=True)
+            results = [fit(self._padded(own > 0), own[None, own > 0], start[None]) for own, start in pairs]
+        else:
+            weights = np.broadcast_to(
+                self.weights if weights is None else weights, (len(starts), len(self.y))
+            )
+            size = batch_size(self._data)
+            chunks = [slice(first, first + size) for first in range(0, len(starts), size)]
+            results = [fit(self._data, weights[chunk], starts[chunk]) for chunk in self._shown(chunks)]
         return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
+
+    def _shown(self, chunks: Sequence[slice]) -> Iterator[slice]:
+        """With progress on a terminal, if there are so many coefficients that a start takes seconds."""
+        if len(self.owner) <= _SLOW:
+            yield from chunks
+            return
+        with progress_bar(len(chunks), f"Fitting {len(self.owner)} coefficients", None) as bar:
+            for chunk in chunks:
+                yield chunk
+                bar.update()
 
     def solutions(self, starts: np.ndarray) -> list[Solution]:
         point, value, hessian, status, _ = map(np.asarray, self.minimise(starts))
@@ -155,6 +182,8 @@ class Problem:
             return best
         if self._program is not fit_batch and best.status != CONVERGED:
             return best  # The optimiser is at fault, and not the starts.
+        if len(best.point) > _MOST_TO_SCATTER:
+            return best._replace(several_maxima=_is_rivalled(best, found))
         random, fruitless = np.random.default_rng(0), 0
         for attempt in range(_SCATTERED_ROUNDS):
             centres = np.tile([self.start_near(self.etas(best.point)), starts[0]], (BATCH // 2, 1))
@@ -163,9 +192,7 @@ class Problem:
             found += self.solutions(centres + random.normal(size=centres.shape) * scatter)
             previous, best = best, best_of(found)
             fruitless = (fruitless + 1) * (best.log_likelihood < previous.log_likelihood + _SAME_MAXIMUM)
-            rivalled = any(
-                _RIVAL[0] < best.log_likelihood - each.log_likelihood < _RIVAL[1] for each in found
-            )
+            rivalled = _is_rivalled(best, found)
             if fruitless >= (_PATIENCE if rivalled or self.weights.sum() < _SCANT * len(best.point) else 1):
                 break
         return best._replace(several_maxima=rivalled)
@@ -188,6 +215,10 @@ class Problem:
         moves = [basis @ axes[self.owner == k] for k, basis in enumerate(self.bases)]
         threshold = _FLAT * np.max([np.abs(move).max(axis=0, initial=0) for move in moves], axis=0) ** 2
         return np.maximum(curvature, threshold), axes, curvature < threshold
+
+
+def _is_rivalled(best: Solution, found: Sequence[Solution]) -> bool:
+    return any(_RIVAL[0] < best.log_likelihood - each.log_likelihood < _RIVAL[1] for each in found)
 
 
 def best_of(solutions: Sequence[Solution]) -> Solution:

@@ -16,10 +16,13 @@ from dahjax.fitting.optimiser.protocol_likelihood import ProtocolStay
 from dahjax.fitting.parts.part_choice import Part, formulas_of
 from dahjax.fitting.parts.part_fit import PartFit, fit_part
 from dahjax.fitting.parts.part_outcome import OUTCOME_COLUMNS, Outcome, min_stays
-from dahjax.limits import checked_window
+from dahjax.limits import MAX_ROWS, checked_window
+from dahjax.runtime.memory import require_memory
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+_BYTES_A_PATIENT = 200
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,9 @@ class Cohort:
         allow_short_stays: bool = False,
         uses_care: bool = True,
     ) -> "Cohort":
+        if isinstance(given, pd.DataFrame) and len(given) <= MAX_ROWS:
+            needed = len(given) * (_BYTES_A_PATIENT + 16 * given.shape[1])
+            require_memory(f"A fit to {len(given):,} patients", needed, "Fit a random sample of them.")
         pilot, follow_up = followed_pilot(
             given, window=window, min_stay=min_stay, allow_short_stays=allow_short_stays, uses_care=uses_care
         )
@@ -53,9 +59,8 @@ class Cohort:
         window, longest = checked_window(window), min_stays(pilot, min_stay).max()
         if longest >= window:
             raise InputError(f"min_stay is {longest:g}. Give fewer days than the window of {window}.")
-        return cls(
-            given.copy(), pilot, window, min_stay if isinstance(min_stay, str) else int(min_stay), follow_up
-        )
+        kept = given.copy(deep=pd.__version__ < "3")  # From version 3, pandas copies on writing.
+        return cls(kept, pilot, window, min_stay if isinstance(min_stay, str) else int(min_stay), follow_up)
 
     def outcome(self, part: str) -> Outcome:
         return Outcome.of(part, self.pilot, self.window, self.min_stay, self.follow_up)

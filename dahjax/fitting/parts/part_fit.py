@@ -1,5 +1,6 @@
 """One fitted part: its estimates, their covariance, and the names of those that are no ordinary estimate."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from dahjax.fitting.optimiser.compiled_newton import padded_shape
 from dahjax.fitting.optimiser.family_likelihoods import Response
 from dahjax.fitting.optimiser.newton import STATUSES
 from dahjax.fitting.optimiser.scaled_regression import Problem, Solution
@@ -15,12 +17,15 @@ from dahjax.fitting.parts.part_outcome import Outcome
 from dahjax.formulas.matrices import Design
 from dahjax.formulas.terms import Formula
 from dahjax.limits import number_between
+from dahjax.runtime.memory import require_memory
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
 
 ALIASED, BOUNDARY, SEPARATION, UNIDENTIFIED = "aliased", "boundary", "separation", "unidentified"
 _EXTREME = 9.0
+_FEW_CELLS = 2**21  # With more, patients who are alike are merged before their matrices are built.
+_COPIES = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,8 +127,19 @@ def pose(
     designs: Mapping[str, Design],
     optimiser: "GradientTransformation | None" = None,
 ) -> Problem:
-    matrices = [outcome.matrix(each) for each in designs.values()]
-    return Problem(response, outcome.y, outcome.limit, matrices, outcome.weights, optimiser)
+    width = sum(len(design.names) for design in designs.values())
+    if len(outcome.y) * width <= _FEW_CELLS:
+        matrices = [outcome.matrix(each) for each in designs.values()]
+        return Problem(response, outcome.y, outcome.limit, matrices, outcome.weights, optimiser)
+    first, kind = outcome.kinds(designs.values())
+    needed = 8 * (_COPIES * len(first) * width + 3 * math.prod(padded_shape(len(first), width)))
+    what = f"The {outcome.part} part's {width:,} coefficients for {len(first):,} kinds of patient"
+    require_memory(what, needed, "Use fewer terms, round the covariates, or fit a random sample.")
+    matrices = [each.matrix(outcome.table.iloc[first]) for each in designs.values()]
+    weights = np.bincount(kind, outcome.weights)
+    problem = Problem(response, outcome.y[first], outcome.limit[first], matrices, weights, optimiser)
+    problem.row_of_patient = problem.row_of_patient[kind]
+    return problem
 
 
 def designs_of(outcome: Outcome, formulas: Mapping[str, Formula]) -> dict[str, Design]:

@@ -113,6 +113,18 @@ class Outcome:
     def matrix(self, design: Design) -> np.ndarray:
         return design.matrix(self.table, self._encoded)
 
+    def kinds(self, designs: Iterable[Design]) -> tuple[np.ndarray, np.ndarray]:
+        """One patient of each kind that the outcome and `designs` tell apart, and each patient's kind."""
+        names = dict.fromkeys(name for design in designs for name in design.formula.columns)
+        kind = self.y * (self.limit.max(initial=0) + 1) + self.limit
+        for name in names:
+            codes, values = pd.factorize(self.table[name], use_na_sentinel=False)
+            kind = pd.factorize(kind)[0] * len(values) + codes
+        kind, distinct = pd.factorize(kind)
+        one_each = np.empty(len(distinct), int)
+        one_each[kind] = np.arange(len(kind))
+        return one_each, kind
+
     def _learn(self, source: str) -> Coding:
         columns = parse_expression(source).columns
         self.require([name for name in columns if self.extension is None or name not in LINK_COLUMNS])
@@ -124,7 +136,8 @@ class Outcome:
                 f"{source} has only the level {coding.levels[0]!r} in the pilot, so it can have no effect. "
                 "Leave it out of the formulas."
             )
-        coding.encode(table)
+        # An indicator of every level is wide, so only distinct patients are tried.
+        coding.encode(table if coding.levels is None else table[list(columns)].drop_duplicates())
         if "extension" in columns:
             self._require_every_extension(coding)
         return coding

@@ -7,12 +7,12 @@ import pandas as pd
 
 from dahjax.data.follow_up import tally, weights_of
 from dahjax.fitting.prediction.patient_models import Assembly, patterns
-from dahjax.fitting.prediction.population import pmfs_of
+from dahjax.fitting.prediction.population import from_pmfs
 from dahjax.fitting.random_effects.clustering import Clustering
 from dahjax.fitting.random_effects.quadrature import Rule, gauss_hermite, population_rule
 
-_PMFS = 2**16
-_FEWEST_NODES, _MOST_NODES = 9, 1024
+_PMFS = 2**14
+_FEWEST_NODES, _MOST_NODES = 5, 1024
 _ON_AN_AXIS = (3, 15)
 
 
@@ -24,12 +24,10 @@ def intracluster_correlation(assembly: Assembly, clustering: Clustering, patient
     """
     distinct, kind = patterns(patients, assembly.covariates)
     nodes, chances = _rule(clustering, len(distinct))
-    days, moments = np.arange(assembly.window + 1), []
-    for some in np.array_split(nodes, min(math.ceil(8 * len(nodes) * len(distinct) / _PMFS), len(nodes))):
-        table = distinct.iloc[np.tile(np.arange(len(distinct)), len(some))]
-        pmfs = pmfs_of(assembly, clustering.with_effects(table, np.repeat(some, len(distinct), axis=0)))
-        moments.append((pmfs @ np.column_stack([days, days**2])).reshape(len(some), len(distinct), 2))
-    means, squares = np.moveaxis(np.concatenate(moments), -1, 0)
+    powers = np.arange(assembly.window + 1)[:, None] ** np.array([[1, 2]])
+    table = distinct.iloc[np.tile(np.arange(len(distinct)), len(nodes))]
+    table = clustering.with_effects(table, np.repeat(nodes, len(distinct), axis=0))
+    means, squares = from_pmfs(assembly, table, lambda pmfs: pmfs @ powers).T.reshape(2, len(nodes), -1)
     weights, cluster = weights_of(patients), clustering.numbers(patients)
     shares = np.bincount(kind, weights) / weights.sum()
     mean = chances @ means @ shares

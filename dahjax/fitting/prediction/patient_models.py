@@ -117,7 +117,7 @@ class Assembly:
     def model(self, table: pd.DataFrame, etas: Etas | None = None) -> PartsModel:
         """The model whose batch is the rows of `table`. Parameters that all share have no batch axis."""
         etas = self.etas(table) if etas is None else etas
-        pieces = {name: part._response.build(etas[name]) for name, part in self.parts.items()}
+        pieces: dict[str, Any] = {name: part._response.build(etas[name]) for name, part in self.parts.items()}
         if self.extensions is not None:
             pieces["care"] = ByExtension(pieces["care"])
         if "death" in pieces:

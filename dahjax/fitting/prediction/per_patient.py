@@ -7,10 +7,11 @@ import pandas as pd
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.parts.part_outcome import min_stays
 from dahjax.fitting.prediction.patient_models import Assembly, patterns
-from dahjax.fitting.prediction.population import equal_chunks, pmfs_of, quantiles_of
+from dahjax.fitting.prediction.population import equal_chunks, from_pmfs, pmfs_of, quantiles_of
 from dahjax.formulas.matrices import require_columns
 from dahjax.models.base import Model, Patients
 from dahjax.runtime.compiling import cached_jit
+from dahjax.runtime.memory import require_memory
 
 _KINDS = ("summary", "pmf", "parameters")
 _QUARTILES = {"median": 0.5, "lower_quartile": 0.25, "upper_quartile": 0.75}
@@ -23,12 +24,17 @@ def predict(assembly: Assembly, table: pd.DataFrame, kind: str) -> pd.DataFrame:
     table = assembly.within_clusters(table, table.columns)
     if kind == "parameters":
         return pd.DataFrame(_parameters(assembly, table), index=table.index)
-    pmfs = pmfs_of(assembly, table)
     if kind == "pmf":
-        return pd.DataFrame(pmfs, index=table.index).rename_axis(columns="dah")
-    quartiles = {name: quantiles_of(pmfs, level) for name, level in _QUARTILES.items()}
-    mean = pmfs @ np.arange(assembly.window + 1)
-    return pd.DataFrame({"mean": mean, **quartiles, "p_zero_days": pmfs[:, 0]}, index=table.index)
+        require_memory("These pmfs", 16 * len(table) * (assembly.window + 1), "Give fewer at a time.")
+        return pd.DataFrame(pmfs_of(assembly, table), table.index, copy=False).rename_axis(columns="dah")
+    columns = ["mean", *_QUARTILES, "p_zero_days"]
+    summary = pd.DataFrame(from_pmfs(assembly, table, _summary), table.index, columns)
+    return summary.astype(dict.fromkeys(_QUARTILES, np.int64))
+
+
+def _summary(pmfs: np.ndarray) -> np.ndarray:
+    quartiles = [quantiles_of(pmfs, level) for level in _QUARTILES.values()]
+    return np.column_stack([pmfs @ np.arange(pmfs.shape[1]), *quartiles, pmfs[:, 0]])
 
 
 def _parameters(assembly: Assembly, table: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """The patients whom a fitted model averages over, and their exact pmfs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from dahjax.models.base import Model
 from dahjax.models.batching import in_float64
 from dahjax.models.mixture import Mixture, Population
 
-_PATIENTS_AT_ONCE = 4096
+_CHUNKS = (1, 8, 64, 512)  # Kinds of patient: few sizes, so that few programs serve every pilot.
+_PMFS_AT_ONCE = 4096
 _MAX_STRATA = 500
 
 
@@ -82,15 +83,25 @@ def equal_chunks(rows: int, size: int) -> Iterator[np.ndarray]:
 
 def pmfs_of(assembly: Assembly, table: pd.DataFrame) -> np.ndarray:
     """(rows of `table`, window + 1): each patient's pmf."""
+    return from_pmfs(assembly, table, lambda pmfs: pmfs)
+
+
+def from_pmfs(
+    assembly: Assembly, table: pd.DataFrame, measure: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """A row of `measure` for each patient's pmf. Only a chunk of the pmfs is held at once."""
     distinct, inverse = patterns(table, assembly.inputs(table))
-    pmfs = np.empty((len(distinct), assembly.window + 1))
     nodes = len(assembly.over_effects(distinct.iloc[:1])[1])
+    size = next((size for size in _CHUNKS if size >= len(distinct)), _CHUNKS[-1])
+    measures = []
     with jax.enable_x64():
-        for chunk in equal_chunks(len(distinct), min(len(distinct), max(_PATIENTS_AT_ONCE // nodes, 1))):
+        for chunk in equal_chunks(len(distinct), min(size, max(_PMFS_AT_ONCE // nodes, 1))):
             members, weights = assembly.over_effects(distinct.iloc[chunk], together=False)
-            found = np.asarray(in_float64(assembly.model(members)).pmf())
-            pmfs[chunk] = weights @ found.reshape(-1, nodes, pmfs.shape[1])
-    return pmfs[inverse]
+            found = np.asarray(in_float64(assembly.model(members)).pmf()).reshape(
+                -1, nodes, assembly.window + 1
+            )
+            measures.append(measure(np.broadcast_to(weights @ found, (len(chunk), assembly.window + 1))))
+    return np.concatenate(measures)[inverse]
 
 
 def quantiles_of(pmfs: np.ndarray, level: float) -> np.ndarray:

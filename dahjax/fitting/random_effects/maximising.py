@@ -1,6 +1,6 @@
 """Maximising the marginal likelihood: Newton steps, more nodes while they matter, then a strict verdict."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from dahjax.fitting.optimiser.compiled_newton import in_float64_for
 from dahjax.fitting.optimiser.newton import (
     CONVERGED,
     STALLED,
+    NewtonState,
     newton_start,
     newton_update,
     unfinished,
@@ -34,7 +35,9 @@ _CLEARLY_POSITIVE = 0.01
 _WEAKEST = 1e-2
 _PADDING = 32
 
-_update = cached_jit(cpu_options=QUICK_TO_COMPILE)(newton_update)
+_update: Callable[..., tuple[jax.Array, NewtonState]] = cached_jit(cpu_options=QUICK_TO_COMPILE)(
+    newton_update
+)
 
 
 class Candidate(NamedTuple):
