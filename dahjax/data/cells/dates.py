@@ -14,6 +14,8 @@ DATE_ORDERS = {"dmy": "day/month/year", "mdy": "month/day/year", "ymd": "year/mo
 EPOCH = datetime.date(1970, 1, 1)
 
 _ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}(?::[0-9]{2})?)?"
+# How databases and spreadsheets show a date of 0, which is a placeholder like any other.
+_ZERO = r"(0000-00-00|00?/00?/0000|00?/0?1/1900|0?1/00?/1900)( 00:00(:00)?)?|00:00:00"
 _PADDING = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|[年月日년월일]")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)")
 _FIELD = re.compile(r"\d{1,9}|[^\d\s,./\-]+")
@@ -40,6 +42,8 @@ class WrittenDates:
         self.cells = cells
         codes, levels = pd.factorize(cells)
         texts = pd.Series(levels).astype("str")
+        if (zero := texts.str.fullmatch(_ZERO)).any():
+            texts = texts.mask(zero, "1899-12-30")
         iso = texts.str.fullmatch(_ISO).to_numpy(bool)
         days = np.full((len(texts) + 1, len(DATE_ORDERS)), np.nan)
         stamps = pd.to_datetime(texts[iso], format="ISO8601", errors="coerce")

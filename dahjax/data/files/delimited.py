@@ -32,7 +32,7 @@ _SHAPES = bytes(
     dict(zip(b"0123456789,\n", b"0111111111,,", strict=True)).get(byte, ord("?")) for byte in range(256)
 )
 # What reading and checking take at their peak.
-_BYTES_A_NUMBER, _BYTES_A_CELL, _BYTES_A_CHARACTER = 32, 70, 6
+_BYTES_A_NUMBER, _BYTES_A_CELL, _BYTES_A_CHARACTER = 40, 70, 6
 _SAMPLE_ROWS = 200
 _CHUNK_ROWS = 50_000
 _MAX_COLUMNS = 32_767

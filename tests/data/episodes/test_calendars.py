@@ -23,7 +23,16 @@ def notes(derived):
 
 
 @pytest.mark.parametrize(
-    "date", ["9999-12-31", "31/12/2099", "2999-01-01", "1970-01-01", "1899-12-30", datetime.date(9999, 9, 9)]
+    "date",
+    [
+        "9999-12-31",
+        "31/12/2099",
+        "2999-01-01",
+        "1970-01-01",
+        "1899-12-30",
+        "0000-00-00",
+        datetime.date(9999, 9, 9),
+    ],
 )
 def test_a_placeholder_is_no_date(date):
     with pytest.raises(dj.InputError, match="a death with no date"):
