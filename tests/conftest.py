@@ -1,4 +1,5 @@
 import os
+import re
 import tempfile
 from pathlib import Path
 
@@ -9,10 +10,36 @@ from hypothesis import settings
 
 from dahjax.runtime import compiling
 
-# Tests, workers and subprocesses share compiled programs, and leave the user's own cache alone.
-os.environ.setdefault(
-    "DAHJAX_CACHE_DIR", str(Path(tempfile.gettempdir(), f"dahjax-tests-{Path.home().name}"))
+# Tests, workers and subprocesses share compiled programs, and leave the user's own caches alone.
+os.environ["DAHJAX_CACHE_DIR"] = os.environ.get("DAHJAX_TEST_CACHE") or str(
+    Path(tempfile.gettempdir(), f"dahjax-tests-{Path.home().name}")
 )
+for name in ("DAHJAX_NO_CACHE", "JAX_COMPILATION_CACHE_DIR"):
+    os.environ.pop(name, None)
+jax.config.update("jax_compilation_cache_dir", None)
+
+
+def _optimise_only_what_runs_long():
+    """Most programs here run once on a few numbers, and take a fifth of the time to compile unoptimised.
+
+    The simulations and the fits are compiled as they are for users, and so is everything in a subprocess.
+    """
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XLA_FLAGS", flags, prepend=" ")
+        jax.jit(lambda: 0)()  # XLA reads its flags once
+    compile_program = compiling._compile
+
+    def as_for_users(lowered, options):
+        if re.match(r"module @jit_(_tally|fit_)", lowered.as_text()):
+            options = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True} | options
+        return compile_program(lowered, options)
+
+    compiling._compile = as_for_users
+
+
+if not os.environ.get("DAHJAX_TEST_OPTIMISED"):
+    _optimise_only_what_runs_long()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")

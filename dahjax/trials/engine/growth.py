@@ -67,9 +67,8 @@ def _draw(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array) 
         uniforms = jnp.where(patients < stop[None], bits.astype(jnp.int32), np.int32(2**_BITS))
         # Or XLA would compute the bits afresh for every category.
         uniforms = lax.optimization_barrier(uniforms)
-        # The sign bit of a difference is measurably faster than a comparison.
-        first, *others = ((row - thresholds) >> np.int32(31) for row in jnp.split(uniforms, len(uniforms)))
-        return histogram - sum(others, first).astype(histogram.dtype)
+        first, *others = ((row < thresholds).astype(jnp.int32) for row in jnp.split(uniforms, len(uniforms)))
+        return histogram + sum(others, first).astype(histogram.dtype)
 
     return lax.fori_loop(np.int32(0), -(jnp.min(start - stop) // _PATIENTS_AT_ONCE), add, histogram)
 
