@@ -174,7 +174,7 @@ class Responses:
 
     def _cells(self, coefficients: Coefficients) -> np.ndarray:
         """By stratum, before any odds ratio."""
-        if not any(_clinical(coefficients)):
+        if not coefficients.keys() & PARTS[:3]:
             return self._own_cells
         return np.stack([course.cells for course in self._courses(coefficients)])
 

@@ -9,6 +9,7 @@ from scipy import stats
 import dahjax as dj
 from dahjax.controls.tabulated import as_arm
 from dahjax.effects.kinds import death_worst_chances, kind_cells, kind_shares, sample_kinds
+from tests.data.test_follow_up import cohort, kaplan_meier
 
 WINDOW = 12
 PILOT = pd.DataFrame(
@@ -135,3 +136,14 @@ def test_only_numbers_are_taken_as_a_table():
 def test_a_bad_table_is_refused(probabilities, p_death, message):
     with pytest.raises(dj.InputError, match=message):
         dj.Tabulated(probabilities, p_death=p_death)
+
+
+def test_patients_lost_early_leave_kaplan_meiers_mortality_and_greenwoods_error():
+    pilot = cohort(1500)
+    own, (mortality, error) = dj.Observed(pilot, window=90, min_stay=4), kaplan_meier(pilot)
+    assert own.p_death == pytest.approx(mortality)
+    assert pmf(own.strata("frail"))[0] == pytest.approx(pmf(own)[0])
+    assert "Kaplan–Meier" in " ".join(own.warnings)
+    deaths = [own._resampled(np.random.default_rng(seed)).p_death for seed in range(300)]
+    assert np.mean(deaths) == pytest.approx(mortality, abs=4 * error / 300**0.5)
+    assert np.std(deaths) == pytest.approx(error, rel=4 / 600**0.5)

@@ -97,6 +97,7 @@ def test_from_a_mean_and_sd_the_range_holds_the_size_of_the_t_formula():
         {"switching": 0.1, "dropout": 0.1},
         {"interim": dj.GroupSequential(looks=3)},
         {"test": "welch", "adjust": "sex"},
+        {"test": "welch", "clusters": dj.Clusters(size=5, icc=0.05)},
     ],
     ids=lambda options: "-".join(options),
 )
