@@ -48,4 +48,6 @@ def derivatives_at(
             found = _derive_blocks(response.kernel, runs_on_cpu(), *arguments)[: order + 1]  # type: ignore[arg-type]
         pieces.append([np.asarray(each).reshape(-1, *each.shape[2:])[:size] for each in found])
     joined = map(np.concatenate, zip(*pieces, strict=True))
+    if np.array_equal(slots, range(response.predictors)):
+        return list(joined)
     return [each[np.ix_(np.arange(len(each)), *[slots] * (each.ndim - 1))] for each in joined]

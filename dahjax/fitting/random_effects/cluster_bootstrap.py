@@ -71,8 +71,8 @@ class ClusterRefitter:
             points, converged = [], np.zeros(len(counts), bool)
             coefficients = np.concatenate([each.inside for each in terms])
             for replicate, times in enumerate(counts):
-                reweighted = [self._reweighted(each, times) for each in terms]
-                marginal = marginal_of(reweighted, times, correlated=clustering.correlated)
+                drawn = [self._resampled(each, times) for each in terms]
+                marginal = marginal_of(drawn, times, correlated=clustering.correlated)
                 start = marginal.point(coefficients, factor)
                 found = descend(marginal, rule_of(marginal, order), start, clustering.modes[:, own])
                 points.append(found.point)
@@ -83,8 +83,8 @@ class ClusterRefitter:
                 refits[each.outcome.part] = estimates, converged
         return refits | {FACTOR: (factors, np.ones(len(counts), bool))}
 
-    def _reweighted(self, terms: Terms, counts: np.ndarray) -> Terms:
-        if (follow_up := terms.outcome.follow_up) is None:
-            return terms
-        weights = follow_up.weights(self.times(counts[None]))[0] * terms.outcome.weight_scale
-        return replace(terms, rows=terms.rows.weighted(weights))
+    def _resampled(self, terms: Terms, counts: np.ndarray) -> Terms:
+        weights = None
+        if follow_up := terms.outcome.follow_up:
+            weights = follow_up.weights(self.times(counts[None]))[0] * terms.outcome.weight_scale
+        return replace(terms, rows=terms.rows.resampled(counts, weights))

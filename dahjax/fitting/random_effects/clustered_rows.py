@@ -32,7 +32,7 @@ class ClusteredRows:
             np.column_stack([problem.row_of_patient, cluster, *bases.values()])
         )
         self.cluster, self._clusters = cluster[first], clusters
-        self._weigh(weights)
+        self._weigh(np.bincount(self._row_of_patient, weights).astype(float))
         row = problem.row_of_patient[first]
         self._days = problem.y[row].astype(np.int32), problem.limit[row].astype(np.int32)
         owns = np.eye(len(problem.bases))[None]
@@ -40,14 +40,17 @@ class ClusteredRows:
         self.fixed = np.hstack(problem.bases)[row, None] * owns[..., problem.owner]
         self.random = np.hstack(list(bases.values()))[first, None] * owns[..., owner]
 
-    def weighted(self, weights: np.ndarray) -> "ClusteredRows":
-        """With each patient counted so many times."""
-        rows = copy(self)
-        rows._weigh(weights)
+    def resampled(self, counts: np.ndarray, weights: np.ndarray | None) -> "ClusteredRows":
+        """Only the rows of clusters with `counts` above 0, and with any new `weights` of the patients."""
+        rows, kept = copy(self), counts[self.cluster] > 0
+        kept[0] = True  # The program needs a row, even if none of the clusters drawn has one in this part.
+        rows.cluster, rows.fixed, rows.random = self.cluster[kept], self.fixed[kept], self.random[kept]
+        rows._days = self._days[0][kept], self._days[1][kept]
+        rows._weigh((self.weights if weights is None else np.bincount(self._row_of_patient, weights))[kept])
         return rows
 
-    def _weigh(self, weights: np.ndarray | None) -> None:
-        self.weights = np.bincount(self._row_of_patient, weights).astype(float)
+    def _weigh(self, weights: np.ndarray) -> None:
+        self.weights = weights
         rows = np.arange(len(self.cluster))
         self._totals = csr_array((self.weights, (self.cluster, rows)), (self._clusters, len(rows)))
 
