@@ -1,22 +1,23 @@
 """The form: a field for every key that the study file's schema has, and the tables that its entries make."""
 
-import inspect
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from types import NoneType, UnionType
-from typing import Annotated, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Annotated, Literal, TypeGuard, Union, get_args, get_origin, get_type_hints
 
 from pydantic.fields import FieldInfo
 
 import dahjax as dj
 from dahjax.app.boxes import text_of, value_of
-from dahjax.study.file.fields import Section
+from dahjax.study.file.fields import OneOf, Section
 from dahjax.study.file.rules import Tables, data_options, table_at
 from dahjax.study.file.schema import Data, Study
 
 Entries = Mapping[str, str]
 # By a key's name, such as "data.columns": the roles under it, and the columns that could take them.
 Roles = Mapping[str, tuple[Sequence[str], Sequence[str]]]
+# Sections that mean nothing without a key, and so need no switch.
+_ALWAYS_OPEN = ("data", "effect")
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ def form_for(tables: Tables, roles: Roles) -> Table:
 
 def _members(section: type[Section], prefix: str, given: Tables, roles: Roles) -> Iterator[Field | Table]:
     keys = {
-        key: (Annotated[info.annotation, *info.metadata, None], _default(info))
+        info.alias or key: (Annotated[info.annotation, *info.metadata, None], _default(info))
         for key, info in section.model_fields.items()
     }
     keys |= _reader_keys(given) if section is Data else {}
@@ -102,17 +103,25 @@ def _columns(key: str, name: str, given: Tables, roles: Sequence[str], columns: 
 
 def _member(key: str, name: str, kind: object, default: object, value: object, roles: Roles) -> Field | Table:
     shapes = [(shape, notes) for shape, notes in _shapes(kind) if shape is not NoneType]
-    sections = [shape for shape, _ in shapes if inspect.isclass(shape) and issubclass(shape, Section)]
+    sections = [shape for shape, _ in shapes if _is_section(shape)]
+    named = [get_args(shape)[-1] for shape, _ in shapes if get_origin(shape) is dict]
+    if named and _is_section(named[0]) and value and isinstance(value, Mapping):
+        each = [_member(k, f"{name}.{k}", named[0], None, inner, roles) for k, inner in value.items()]
+        return Table(key, name, True, False, each)
     is_table = len(sections) == 1 and (len(shapes) == 1 or "." not in name)
     if is_table and isinstance(value, Mapping | None):
         members = list(_members(sections[0], f"{name}.", table_at(value), roles))
-        return Table(key, name, value is not None, default is None, members)
+        return Table(key, name, value is not None, default is None and name not in _ALWAYS_OPEN, members)
     verbatim = [shape for shape, _ in shapes] == [str] and isinstance(value, str | None)
     share = any(1 in (getattr(n, "lt", None), getattr(n, "le", None)) for _, notes in shapes for n in notes)
     usual = "" if default is ... else text_of(default, verbatim=verbatim)
     choices = [_choices(*each) for each in shapes]
-    entry = Field(key, name, text_of(value, verbatim=verbatim), usual, verbatim=verbatim, share=share)
-    return replace(entry, choices=[each for some in choices for each in some]) if all(choices) else entry
+    listed = [each for some in choices for each in some] if all(choices) else []
+    return Field(key, name, text_of(value, verbatim=verbatim), usual, listed, verbatim, share)
+
+
+def _is_section(shape: object) -> TypeGuard[type[Section]]:
+    return not get_args(shape) and isinstance(shape, type) and issubclass(shape, Section)
 
 
 def _shapes(kind: object, notes: tuple[object, ...] = ()) -> Iterator[tuple[object, tuple[object, ...]]]:
@@ -133,4 +142,4 @@ def _choices(shape: object, notes: Sequence[object]) -> list[str]:
     if shape is bool or get_origin(shape) is Literal:
         return [text_of(each) for each in get_args(shape) or (True, False)]
     checks = [getattr(note, "func", None) for note in notes]
-    return [name for check in checks if check and hasattr(check, "choices") for name in check.choices()]
+    return [name for check in checks if isinstance(check, OneOf) for name in check.choices()]

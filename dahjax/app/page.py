@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Callable, Mapping
 from pathlib import Path
 from tempfile import mkdtemp
 
+from htmltools import HTMLDependency
 from shiny import App, Inputs, Outputs, Session, reactive, render, ui
 
 from dahjax.app import view
@@ -18,6 +19,9 @@ from dahjax.errors import InputError
 from dahjax.study.file.rules import Tables, table_at
 from dahjax.study.file.study_file import StudyFile
 from dahjax.study.run import report_of
+
+# The page has its own progress bar, and allows no inline script such as that of Shiny's spinners.
+_NO_SPINNERS = HTMLDependency("shiny-busy-indicators", "9999")
 
 
 class Visit:
@@ -175,7 +179,7 @@ def shiny_app(examples: Examples, uploads: Path) -> App:
         for name, (filename, content) in downloads.items():
             output(id=name, suspend_when_hidden=False)(_download(filename, content))
 
-    page = ui.page_html(view.page_html(examples.titles))
+    page = ui.page_html(view.page_html(examples.titles), extra_deps=[_NO_SPINNERS])
     return App(page, server, static_assets={"/static": Path(__file__).parent / "static"})
 
 

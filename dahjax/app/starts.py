@@ -21,8 +21,8 @@ STUDY_NAME = "study.toml"
 DIALECT = ("sheet", "encoding", "separator", "decimal")
 # With no pilot, every number must come from the user: an illustrative one could pass for theirs.
 BLANK: dict[str, Tables] = {
-    "summaries": {"control": {"summaries": {}}, "effect": {}},
-    "probabilities": {"control": {}, "effect": {}},
+    "summaries": {"control": {"summaries": {}}, "effect": {"parameter": "stay"}},
+    "probabilities": {"effect": {"parameter": "odds"}},
 }
 _ROLES = {
     "file": ("columns", PILOT_COLUMNS),

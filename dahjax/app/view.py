@@ -1,9 +1,9 @@
 """The page's HTML. The templates escape all text but the figures, which escape their own."""
 
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from importlib.resources import files
-from typing import NamedTuple
 
 import jinja2
 from markupsafe import Markup
@@ -12,9 +12,9 @@ from dahjax.app.form import Field, Table
 from dahjax.app.guard import TOO_LARGE
 from dahjax.app.runs import SHOWN, State
 from dahjax.app.starts import DIALECT, Start
+from dahjax.effects.changes import PARTS
 from dahjax.limits import MAX_UPLOAD_BYTES
 from dahjax.report.page import FIGURES
-from dahjax.study.file.schema import MEASURES
 from dahjax.words import capital
 
 WORDS = tomllib.loads(files("dahjax.app").joinpath("words.toml").read_text("utf-8"))
@@ -26,14 +26,7 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 Member = Field | Table
-
-
-class Split(NamedTuple):
-    """A table's members: `rivals` share one box, `first` are in sight, and the `rest` are folded away."""
-
-    rivals: Sequence[Member]
-    first: Sequence[Member]
-    rest: Sequence[Member]
+Split = tuple[Sequence[Member], Sequence[Member]]
 
 
 def page_html(examples: Mapping[str, str]) -> str:
@@ -43,26 +36,28 @@ def page_html(examples: Mapping[str, str]) -> str:
 
 def form_html(form: Table, start: Start) -> str:
     wanted = {*WORDS["first"], *WORDS["first_for"].get(start.kind, ())}
+    wanted |= {*start.roles} if start.unconfirmed else set()
     wanted |= {f"data.{key}" for key in DIALECT if start.unread}
 
-    def in_sight(member: Member) -> bool:
-        has_value = member.given and member.name not in WORDS["routine"]
-        return has_value or member.name in wanted or member.name.rpartition(".")[0] in start.roles
-
     def split(table: Table) -> Split:
-        rivals = [each for each in table.members if table.name == "effect" and each.key in MEASURES]
-        rivals = rivals if sum(each.given for each in rivals) <= 1 else []
-        others = [each for each in table.members if each not in rivals]
-        first = [each for each in others if in_sight(each)]
-        if not first and not rivals:
-            return Split([], others, [])
-        return Split(rivals, first, [each for each in others if each not in first])
+        """Which members are in sight, and which are folded away."""
+        ways = {key for way in WORDS["ways"].values() for key in way} if _way(table) else set()
+        first = [
+            each
+            for each in table.members
+            if each.key in ways or each.name in wanted or (each.given and each.name not in WORDS["routine"])
+        ]
+        if not first or table.name in start.roles:
+            return table.members, []
+        return first, [each for each in table.members if each not in first]
 
     source = "data" if "data" in start.tables else "control"
     # What is yet to be given comes first. Otherwise the "what if?" does.
     order = ["effect", "trial", "endpoint", source]
     order = order if start.kind == "study" else [source, "endpoint", "effect", "trial"]
     sections = {member.key: member for member in form.members}
+    if sections["treatments"].given and not sections["effect"].given:
+        order[order.index("effect")] = "treatments"
     main = [sections.pop(key) for key in order]
     more = [each for key, each in sections.items() if key != "data" and not start.unread]
     return _TEMPLATES.get_template("form.html").render(
@@ -70,15 +65,30 @@ def form_html(form: Table, start: Start) -> str:
         more=more,
         start=start,
         split=split,
-        label=_label,
-        hint=lambda member: "".join(WORDS["keys"].get(member.name, [])[1:]),
+        label=lambda member: _words(member)[0],
+        hint=lambda member: "".join(_words(member)[1:]),
+        way_of=_way,
+        ways=WORDS["ways"],
+        choices_of=lambda field: PARTS if _general(field) == "effect.parameter" else field.choices,
         choice=lambda name: WORDS["choices"].get(name) or capital(name.replace("_", " ")),
-        suggestions=WORDS["suggestions"],
     )
 
 
-def _label(member: Member) -> str:
-    return WORDS["keys"].get(member.name, [capital(member.key.replace("_", " "))])[0]
+def _general(member: Member) -> str:
+    """Each of several treatments has the keys of [effect], and so has what an effect takes as given."""
+    return re.sub(r"^(treatments\.[^.]+|effect)\.(given\.)?", "effect.", member.name)
+
+
+def _words(member: Member) -> list[str]:
+    return WORDS["keys"].get(_general(member), [capital(member.key.replace("_", " "))])
+
+
+def _way(table: Table) -> str | None:
+    """How an effect is stated. None if this is no effect, or if it mixes ways and so needs every box."""
+    if not re.fullmatch(r"effect|treatments\.[^.]+", table.name):
+        return None
+    given = {each.key for each in table.members if each.given}
+    return next((way for way, keys in WORDS["ways"].items() if given <= set(keys)), None)
 
 
 def parts_html(state: State) -> dict[str, str]:

@@ -30,12 +30,16 @@ function outdate(stage, instead) {
   show(stage, instead);
 }
 
-function entries() {
-  for (const section of all("[data-if-filled]", form)) {
-    const others = [...section.parentElement.elements].filter((each) => each.name && each !== section);
-    section.value = others.some((each) => (each.type === "checkbox" ? each.checked : each.value)) ? "on" : "";
+const entries = () => Object.fromEntries(new FormData(form));
+
+// The boxes of the other ways to state an effect keep their text, but are no part of the study.
+function showWay(way) {
+  const keysOf = (option) => option.dataset.keys.split(" ");
+  const [any, chosen] = [[...way.options].flatMap(keysOf), keysOf(way.selectedOptions[0])];
+  for (const member of way.closest(".members").children) {
+    member.hidden = any.includes(member.dataset.key) && !chosen.includes(member.dataset.key);
+    all("[name]", member).forEach((box) => (box.disabled = member.hidden));
   }
-  return Object.fromEntries(new FormData(form));
 }
 
 function ask(delay = 0) {
@@ -59,7 +63,7 @@ function showFaults(faults) {
     const place = byId(`fault:${key}`);
     place.append(`${sentence}\n`);
     for (let fold = place; (fold = fold.parentElement.closest("details")); ) fold.open = true;
-    const box = place.parentElement.querySelector("[name]:not([type=hidden])");
+    const box = place.parentElement.querySelector("[name]:enabled");
     if (place.parentElement.matches(".field")) box.setAttribute("aria-invalid", "true");
     const link = { type: "button", className: "link", textContent: "Go to it", onclick: () => box.focus() };
     item.append(" ", Object.assign(document.createElement("button"), link));
@@ -83,12 +87,13 @@ Shiny.addCustomMessageHandler("answer", (answer) => {
 
 Shiny.addCustomMessageHandler("form", (start) => {
   form.innerHTML = start.html;
+  all(".way", form).forEach(showWay);
   byId("refusal").textContent = "";
   all(".part").forEach((part) => part.replaceChildren());
   showFaults(start.unread ? [["data", start.unread]] : []);
   if (start.blank) outdate("waiting", "Describe the control arm and the effect");
   else ask();
-  form.querySelector(":is(input, select):not([type=hidden])").focus({ preventScroll: true });
+  form.focus({ preventScroll: true });
 });
 
 Shiny.addCustomMessageHandler("again", (_) => ask());
@@ -97,11 +102,7 @@ $(document).on("shiny:disconnected", () => outdate("gone", "dahjax has stopped. 
 
 form.addEventListener("submit", (event) => event.preventDefault());
 form.addEventListener("input", ({ target }) => {
-  if (target.id === "measure") {
-    const place = `fault:${target.value}`;
-    target.parentElement.querySelector(".fault").id = place;
-    Object.assign(byId("gain"), { name: target.value }).setAttribute("aria-describedby", place);
-  }
+  if (target.matches(".way")) showWay(target);
   ask(target.type === "text" ? TYPING_PAUSE_MS : 0);
 });
 
@@ -114,7 +115,7 @@ document.addEventListener("click", ({ target }) => {
   if (target.id === "stop") document.body.dataset.stage === "stopped" ? ask() : send("stop", edit);
   if (target.id === "confirm") {
     byId("confirmation").remove();
-    byId("gain")?.focus();
+    byId("way:effect")?.focus();
     ask();
   }
 });
