@@ -34,10 +34,45 @@ class Columns(dict[str, Array]):
         return cls(zip(names, arrays, strict=True))
 
 
+def _plain(column: pd.Series) -> pd.Series:
+    """Levels that are numbers stay those numbers."""
+    return column.astype(object).infer_objects() if column.dtype.kind == "O" else column
+
+
+def labelled(table: pd.DataFrame) -> list[str]:
+    return [
+        name for name, column in table.items() if isinstance(name, str) and _plain(column).dtype.kind == "O"
+    ]
+
+
+class _ComparedWithTextError(Exception):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class _Codes:
+    """Stands in for labels' codes, to catch a comparison with text: JAX would quietly call it false."""
+
+    codes: Array
+
+    def __eq__(self, other: object) -> Array:  # type: ignore[override]
+        if isinstance(other, str):
+            raise _ComparedWithTextError(
+                f"it compares with {other!r}, but a label is its place in sorted order"
+            )
+        return self.codes == other
+
+    def __ne__(self, other: object) -> Array:  # type: ignore[override]
+        return ~self.__eq__(other)
+
+    __hash__ = None  # type: ignore[assignment]
+
+
 def as_numbers(table: pd.DataFrame) -> dict[str, np.ndarray]:
     """Labels become their places in sorted order, from 0. What is missing is NaN."""
 
     def numbers(column: pd.Series) -> np.ndarray:
+        column = _plain(column)
         if column.dtype.kind in "biuf":
             return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.asarray(column.tolist())
         known = column.notna().to_numpy()
@@ -73,15 +108,28 @@ class PatientTest:
         """Histograms do not tell what it would say, so it has no large-sample z."""
         return jnp.full_like(control.total + treated.total, jnp.nan)
 
-    def why_not_traced(self, trial: Mapping[str, object]) -> str:
-        """Empty if JAX can compile it for a trial with these columns."""
+    def why_not_traced(self, trial: Mapping[str, object], labels: Iterable[str] = ()) -> str:
+        """Empty if JAX can compile it for a trial with these columns, of which `labels` hold codes."""
+        if "DataFrame" in str(next(iter(inspect.signature(self.function).parameters.values())).annotation):
+            return "it asks for a DataFrame"
         results = []
         try:
             jax.eval_shape(lambda columns: results.append(self.function(Columns(columns))), dict(trial))
         except Exception as error:  # a function of a DataFrame can fail on arrays in any way
             return described(error)
         # One that catches its own errors returns a constant.
-        return "" if isinstance(results[0], jax.core.Tracer) else "its result ignores the patients"
+        if not isinstance(results[0], jax.core.Tracer):
+            return "its result ignores the patients"
+        return next(filter(None, (self._misreads(trial, name) for name in labels)), "")
+
+    def _misreads(self, trial: Mapping[str, object], name: str) -> str:
+        try:
+            jax.eval_shape(
+                lambda columns: self.function(Columns(columns | {name: _Codes(columns[name])})), dict(trial)
+            )
+        except Exception as error:  # any other use of the stand-in is a use of the codes as numbers
+            return str(error) if isinstance(error, _ComparedWithTextError) else ""
+        return ""
 
     def of_arrays(self, trial: Mapping[str, Array]) -> Array:
         p_value = self.function(Columns(trial))
@@ -105,7 +153,8 @@ class PatientTest:
 
     def of_finished_trial(self, trial: pd.DataFrame) -> tuple[float, Exception | None]:
         arrays = as_numbers(trial) | {"lost": np.zeros(len(trial), bool)}
+        arrays |= {"died": arrays["died"] == 1} if "died" in arrays else {}
         with jax.enable_x64():
-            if self.why_not_traced(arrays):
+            if self.why_not_traced(arrays, labelled(trial)):
                 return self.of_frame(trial)
             return float(self.of_arrays(jax.tree.map(jnp.asarray, arrays))), None

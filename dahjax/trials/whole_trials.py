@@ -33,7 +33,7 @@ def simulate_trials(
     """Whole trials of `n` patients, as arrays by name with the axes (trials, n), or (n) without `trials`.
 
     They are `arm` (0 or 1), the `covariates` (by default all that the arms' patients have), `died`,
-    `initial_stay`, `care_days` and `dah`. A label becomes its place in sorted order, from 0. An outcome that
+    `initial_stay`, `care_days` and `dah`. Text becomes its place in sorted order, from 0. An outcome that
     either arm does not know, such as the stay under an odds ratio, is left out. The stay and care of the
     dead count for nothing. Arms and strata have their exact shares, in the first patients as in all.
 

@@ -1,5 +1,6 @@
 """Who an arm's patients are: their baseline covariates, and the kind of patient that each one is."""
 
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -64,8 +65,10 @@ def baselines_of(arm: Model, like: Model) -> list[Baseline]:
         borrowed = _recorded(other) if kinds_in(other) == kinds_in(model) else None
         baseline = _recorded(model) or borrowed or _unrecorded(model)
         if isinstance(arm, Strata) and "stratum" not in baseline.patients:
-            label = str(arm.labels[number])
-            baseline = baseline._replace(patients=baseline.patients.assign(stratum=label))
+            label = arm.labels[number] if isinstance(arm.labels[number], Real) else str(arm.labels[number])
+            baseline = baseline._replace(
+                patients=baseline.patients.assign(stratum=np.full(len(baseline.patients), label, object))
+            )
         found.append(baseline)
     return found
 

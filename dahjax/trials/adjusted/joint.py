@@ -130,8 +130,8 @@ class Joint:
 def _cautions(formula: Formula, terms: int, control: Model, baselines: list[Baseline]) -> Iterator[str]:
     if inert := [name for name in formula.columns if all(name in each.inert for each in baselines)]:
         yield (
-            f"The fit gives {joined(inert)} no effect on the outcome, so any saving from adjusting for that "
-            "is not counted. To count it, name it in the fit's formulas."
+            f"The fit gives {joined(inert)} no effect of its own, so any saving from adjusting for that "
+            "is not counted. To count it, name it as a fixed term in the fit's formulas."
         )
     patients = sum(len(each.patients) for each in baselines)
     if isinstance(strata_of(control)[0][0], Observed) and terms > _CHANCE_SAVING * patients:

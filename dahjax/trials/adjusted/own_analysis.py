@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from dahjax.analysis.deviates import z_from_p_value
-from dahjax.analysis.patient_tests import PatientTest, as_numbers, described
+from dahjax.analysis.patient_tests import PatientTest, as_numbers, described, labelled
 from dahjax.errors import InputError
 from dahjax.runtime.compiling import cached_jit
 from dahjax.trials.adjusted.whole import Cohort, Enrolment, Source
@@ -41,7 +41,7 @@ def _drawn(
         columns["lost"] = columns.pop("luck") >= jnp.asarray(kept)[enrolment.arms, columns["dah"]]
         return columns
 
-    return jax.vmap(trial)(trials)
+    return jax.vmap(trial)(jnp.asarray(trials))
 
 
 @cached_jit(static=("two_sided", "alternative"))
@@ -81,9 +81,11 @@ class OwnBlock:
         drawn = dict.fromkeys(["row", *self.sample.outcomes], np.zeros(patients, np.int32))
         with jax.enable_x64():
             trial = jax.eval_shape(
-                self._arrays, drawn | {"lost": np.zeros(patients, bool)}, as_numbers(self.sample.covariates)
+                self._arrays,
+                drawn | dict.fromkeys(["died", "lost"], np.zeros(patients, bool)),
+                as_numbers(self.sample.covariates),
             )
-            reason = self.test.why_not_traced(trial)
+            reason = self.test.why_not_traced(trial, labelled(self.sample.covariates))
             del trial["lost"]
             if self.loses_patients and not reason and not self.test.why_not_traced(trial):
                 raise InputError(

@@ -61,8 +61,9 @@ class _Parts(NamedTuple):
 @cached_jit(static="kinds")
 def _parts(members: DivideAndConquer, kinds: int) -> _Parts:
     days = members.window + 1
+    # Without care its table is a constant, which XLA would sum slowly while it compiles.
     stay, care = (
-        jnp.cumsum(map_members(table, members, days**2), axis=-1)
+        jnp.cumsum(jax.lax.optimization_barrier(map_members(table, members, days**2)), axis=-1)
         for table in (DivideAndConquer._stay_pmf, DivideAndConquer._care_table)
     )
     return _Parts(

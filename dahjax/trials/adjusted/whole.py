@@ -130,4 +130,5 @@ class Enrolment:
                 found_at[arm, places], done = done + np.arange(len(places)), done + len(places)
                 pieces.append(source.drawn(jax.random.fold_in(key, 2 * stratum + arm), uniforms[2:, places]))
         columns = jnp.concatenate(pieces, axis=1)[:, jnp.where(given, found_at[1], found_at[0])]
-        return dict(zip(_DRAWN, columns, strict=True)) | {"luck": uniforms[1]}
+        drawn = dict(zip(_DRAWN, columns, strict=True))
+        return drawn | {"died": drawn["died"] == 1, "luck": uniforms[1]}

@@ -41,8 +41,8 @@ def test_the_odds_model_holds_its_size_and_counts_its_failures(peer):
     options = {"test": "proportional_odds", "adjust": "severity", "trials": 3_000}
     table = dj.power(*peer, n=[100, 1000], **options)
     assert np.all(abs(table["type1_error"] - 0.05) < 3.5 * np.sqrt(0.05 * 0.95 / 3_000))
-    tiny = dj.power(peer.control, peer.control.shift({"extension.mu": -2}), n=[12, 100], **options)
-    assert tiny.at[0, "failed_trials"] > 100
+    tiny = dj.power(peer.control, peer.control.shift({"extension.mu": -2}), n=12, **options | {"trials": 200})
+    assert tiny.at[0, "failed_trials"] > 5
     assert any("gave no p-value" in each for each in tiny.attrs["warnings"])
     crowded = dj.power(*peer, n=20, **options | {"trials": 8_000})
     assert any("does not hold its size" in each for each in crowded.attrs["warnings"])

@@ -98,7 +98,8 @@ def test_a_jax_function_has_the_power_of_a_numpy_loop_and_of_its_twin(peer):
 def test_a_python_functions_failures_are_counted_and_shown(peer, capsys):
     failures = []
 
-    def fragile(trial):
+    def fragile(trial: pd.DataFrame):
+        assert isinstance(trial, pd.DataFrame)
         if trial["died"].to_numpy().sum() > 3:
             failures.append(len(trial))
             raise np.linalg.LinAlgError("Singular matrix")
@@ -125,6 +126,7 @@ def test_a_checkpoint_is_not_taken_for_another_functions(peer, tmp_path):
         ({"test": lambda trial: jnp.mean(trial.dah) / 14}, "analyse those who were lost"),
         ({"test": lambda trial: trial["days"]}, "KeyError: 'days'.*columns are arm, severity"),
         ({"test": lambda trial: trial.describe()}, "Return one p-value"),
+        ({"test": lambda trial: jnp.mean(trial.dah * (trial.severity == "mild"))}, "compares with 'mild'"),
         ({"death_worst": True}, "ranks its patients itself"),
         ({"adjust": "severity"}, "test of your own"),
         ({"interim": dj.Reestimation(max_n=200)}, "does not go with a Reestimation"),
