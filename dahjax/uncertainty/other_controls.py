@@ -14,6 +14,7 @@ from dahjax.errors import FitError, InputError
 from dahjax.fitting.fit import fit
 from dahjax.fitting.fitted_model import Fit
 from dahjax.fitting.parts.cohort import Cohort
+from dahjax.fitting.parts.part_choice import Part
 from dahjax.fitting.prediction.population import require_covariate
 from dahjax.models.base import Model
 from dahjax.models.strata import Strata, strata_of
@@ -26,7 +27,7 @@ _FAMILIES = ("PIG", "ZIPIG", "ZAPIG", "NBI", "ZINBI", "ZANBI", "LOGNO")
 
 
 def pilot_readings(
-    effects: Sequence[Effect], pilot: Pilot, fixed: Mapping[str, object], by: str | None
+    effects: Sequence[Effect], pilot: Pilot, fixed: Mapping[str, object], by: str | None, adjust: str | None
 ) -> Iterator[Reading]:
     control = effects[0].control
     if not isinstance(pilot, Pilot):
@@ -66,7 +67,10 @@ def pilot_readings(
     def fitted() -> Fit:
         if isinstance(pilot, Fit):
             return pilot
-        return fit(_chosen(pilot, fixed, with_care), window=cohort.window, min_stay=cohort.min_stay)
+        # The covariates that the analysis uses must keep their effect on the stay.
+        stay = Part("ZIPIG", mu=" + ".join(filter(None, [adjust, by and f"factor({by})"])) or None)
+        table = _chosen(pilot, fixed, with_care)
+        return fit(table, window=cohort.window, min_stay=cohort.min_stay, extension=stay)
 
     yield arm_reading("pilot", own, effects, observed)
     if has_parts(control) and "initial_stay" in cohort.pilot:
@@ -81,9 +85,9 @@ def _family_readings(
     except (InputError, FitError) as error:
         yield Reading("family", "Other families for the stay", reason=str(error))
         return
-    seen, best = [effects[0].control], next(iter(ranking.stays), None)
+    seen = [effects[0].control]
     # A table's fit is made here, so its own family is a candidate too.
-    for code in dict.fromkeys([*[ranking.own] * (best == ranking.own), *ranking.alike]):
+    for code in [*[ranking.own] * (ranking.better is None), *ranking.alike]:
         how = "better" if code == ranking.better else "about as well"
         assumption = f"Stays from the {code} family, which fits {how}"
         reading = arm_reading("family", assumption, effects, lambda: arm_of(ranking.refit(code), fixed, by))  # noqa: B023

@@ -65,7 +65,7 @@ def size_sensitivity(
     planned = Reading("planned", "As planned", effects)
     design, run = checked_options(options, pair(planned)[1])
     others = [*band_readings(effects), *source_readings(effects)]
-    others += [] if pilot is None else pilot_readings(effects, pilot, fixed, strata)
+    others += [] if pilot is None else pilot_readings(effects, pilot, fixed, strata, options.get("adjust"))
     if (size := checked_size(size, power)) is None:
         alone: Options = {**options, "checkpoint": None}
         size = sample_size(*pair(planned), power=0.9 if power is None else power, max_n=max_n, **alone)

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from dahjax.controls.observed import Observed
 from dahjax.effects.changes import Responses, with_strata
@@ -19,6 +20,7 @@ from dahjax.models.base import Model
 from dahjax.models.strata import strata_of
 from dahjax.trials.design.design import Design, DesignOptions
 from dahjax.trials.sample_size import SampleSize, sample_size
+from dahjax.trials.simulation import checked_sizes
 from dahjax.uncertainty.plan import (
     ANOTHER_ARM,
     arm_of,
@@ -87,6 +89,8 @@ def size_uncertainty(
     replicates, seed = whole_number("replicates", replicates, 1, MAX_REPLICATES), checked_seed(seed)
     level = number_between("level", level, 0, 1)
     n = None if n is None else whole_number("n", n, 2, MAX_PATIENTS)
+    if n and options.get("clusters"):
+        checked_sizes(design, n)
     rules = Rules(design, effects)
     warnings: list[str] = []
     if (size := checked_size(size, power)) is None:
@@ -103,8 +107,11 @@ def size_uncertainty(
     n, rows = n or size.n, []
     for rule in ["fixed", "recalibrated"] if rules.recalibrates else ["fixed"]:
         strength = found[rule].to_numpy() / own.fixed
-        sizes[rule] = _scaled(size.n, strength)
-        powers = power_at(strength * np.sqrt(n / size.n), design, size.target)
+        if options.get("clusters"):
+            sizes[rule], powers = _in_whole_clusters(size, strength, n, design)
+        else:
+            sizes[rule] = _scaled(size.n, strength)
+            powers = power_at(strength * np.sqrt(n / size.n), design, size.target)
         # Only a missing coefficient is an unreachable target: any other gap is a failure.
         failed = np.isnan(strength) & (found["fixed"].isna() | found["coefficient"].notna()).to_numpy()
         rows.append(rule_row(rule, sizes[rule], powers, failed, level))
@@ -158,7 +165,19 @@ def _resamples(
         yield partial(refitted, models), converged
 
 
-def _scaled(size: int, strength: np.ndarray) -> np.ndarray:
+def _in_whole_clusters(
+    size: SampleSize, strength: np.ndarray, n: int, design: Design
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sizes, and the powers of `n`. Whole clusters overshoot the target, so their own power is scaled."""
+    reached, z, fewest = min(size.power, 0.9999), design.critical_value(design.alpha), design.size_range[0]
+    exact = size.n * ((z + ndtri(size.target)) / (z + ndtri(reached))) ** 2
+    if size.n > fewest:  # One step fewer is known to fall short.
+        exact = max(exact, size.n - design.step + 1)
+    sizes = np.maximum(np.ceil(_scaled(exact, strength) / design.step) * design.step, fewest)
+    return sizes, power_at(strength * np.sqrt(n / size.n), design, reached)
+
+
+def _scaled(size: float, strength: np.ndarray) -> np.ndarray:
     """The patients with whom an effect `strength` times as strong has the expected z that `size` has."""
     vanished = strength <= np.sqrt(size / MAX_PATIENTS)
     return np.where(vanished, np.inf, np.ceil((size / np.where(vanished, 1, strength) ** 2).round(6)))

@@ -91,3 +91,15 @@ def test_neither_batches_nor_compiling_change_a_fits_replicates(pilot, monkeypat
     assert [len(converged) for _, converged in batches] == [20] * 3
     batched = dj.size_uncertainty(fit, effect, size=size, replicates=60)
     pd.testing.assert_frame_equal(batched.sizes, compiled.sizes[:60])
+
+
+def test_clusters_come_whole_and_the_assurance_starts_from_the_power_that_they_have(own):
+    effect = dj.calibrate(own, "stay", mean_difference=6)
+    options = {"test": "welch", "clusters": dj.Clusters(size=60, icc=0.01), "trials": 2000}
+    size = dj.sample_size(own, effect.treated, power=0.8, **options)
+    result = dj.size_uncertainty(own, effect, size=size, replicates=40, **options)
+    assert not (result.sizes["recalibrated"] % 120).any()
+    assert size.power > 0.85
+    assert result.table["assurance"][1] == pytest.approx(size.power, abs=0.025)
+    with pytest.raises(dj.InputError, match="does not divide"):
+        dj.size_uncertainty(own, effect, size=size, n=size.n + 1, **options)

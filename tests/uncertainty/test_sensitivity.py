@@ -128,8 +128,12 @@ def test_no_effect_has_no_source_and_a_reading_that_the_design_refuses_says_why(
     variance = dj.Observed(stays, window=90, min_stay=4).patients["dah"].var(ddof=0)
     assert table["n"][1] == pytest.approx(4 * variance * (1.6449 + 1.2816) ** 2 / 25, rel=0.1)
     effect = dj.calibrate(fit.model(), "stay", mean_difference=5)
+    bare = dj.Observed(stays[["died", "initial_stay"]], window=90, min_stay=4)
+    table = dj.size_sensitivity(effect, pilot=bare, test="welch", adjust="sex", trials=2000)
+    assert "an arm has no covariates" in table["reason"].iloc[-1]
     table = dj.size_sensitivity(effect, pilot=stays, test="welch", adjust="sex", trials=2000)
-    assert "an arm has no covariates" in table.loc[table["group"] == "family", "reason"].iloc[0]
+    assert table["group"].iloc[-1] == "family"
+    assert not table["reason"].iloc[-1]
 
 
 @pytest.mark.parametrize(
