@@ -196,13 +196,13 @@ class Observed(Tabulated, init=False):
             _readmission_shift=self._readmission_shift + readmission_shift,
         )
         size, shares = self.window + 1, self._shares() * (1 - self._outcomes.died)
-        table = np.zeros((size, size))
+        table: np.ndarray = np.zeros((size, size))
         if shares.any():
             stays = self._stays.chances(arm._log_stay_ratio) * (shares / shares.sum())[:, None]
             replaced, other = arm._changed_care()
             cells = np.arange(size) * size + self._outcomes.care[:, None]
-            table = np.bincount(cells.ravel(), (stays * (1 - replaced)[:, None]).ravel(), size**2)
-            table = within_window(table.reshape(size, size) + np.outer(replaced @ stays, other))
+            kept = np.bincount(cells.ravel(), (stays * (1 - replaced)[:, None]).ravel(), size**2)
+            table = within_window(kept.reshape(size, size) + np.outer(replaced @ stays, other))
         else:
             table[-1, 0] = 1
         return arm._with(_alive_days=home_days(table), _survivors=None if self._survivors is None else table)

@@ -73,9 +73,9 @@ class Search:
         model = self.model(point)
         with jax.enable_x64():
             table = np.asarray(_survivor_table(model))
-        dah, alive = home_days(table), 1 - model.p_death
-        dah[0] += model.p_death
-        return Margins(np.array([alive, model.p_death]), table.sum(1) / alive, table.sum(0) / alive, dah)
+        dah, death = home_days(table), np.asarray(model.p_death)
+        dah[0], alive = dah[0] + death, 1 - death
+        return Margins(np.array([alive, death]), table.sum(1) / alive, table.sum(0) / alive, dah)
 
     def _misses(self, point: np.ndarray) -> np.ndarray:
         margins = self.margins(point)

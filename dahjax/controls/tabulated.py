@@ -1,7 +1,6 @@
 """An arm given as a table: the chance of each number of days."""
 
 import copy
-from collections.abc import Callable
 from typing import Self, TypeVar
 
 import jax
@@ -11,11 +10,11 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from dahjax.distributions.links import LOGIT, Link
+from dahjax.distributions.links import LOGIT
 from dahjax.distributions.numerics import log_probability
 from dahjax.errors import InputError
 from dahjax.limits import MAX_WINDOW
-from dahjax.models.base import Model, Patients
+from dahjax.models.base import Change, Model, Patients
 
 Other = TypeVar("Other")
 # A published table of percentages seldom adds up to exactly 100.
@@ -75,8 +74,8 @@ class Tabulated(Model, init=False):
         changed.__dict__.update(changes)
         return changed
 
-    def _changed(self, name: str, change: Callable[[Link, float | None], float]) -> Self:
-        p_death = LOGIT.checked(name, change(LOGIT, self.p_death))
+    def _changed(self, name: str, change: Change) -> Self:
+        p_death = LOGIT.checked(name, change(LOGIT, self.parameters[name]))
         if np.ndim(p_death):
             raise InputError(f"p_death has shape {np.shape(p_death)}. Give one probability.")
         return self._with(p_death=p_death)
@@ -95,7 +94,7 @@ class Tabulated(Model, init=False):
         return self._joint().sum(0)
 
     def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
-        is_one = weights is None and self._alive_days.ndim == 1 and not np.ndim(self.p_death)
+        is_one = weights is None and self._alive_days.ndim == 1 and not getattr(self.p_death, "ndim", 0)
         return self._cells().sum(0) if is_one else None
 
     def _death_probability(self) -> Array:

@@ -40,7 +40,7 @@ def has_parts(arm: object) -> bool:
     return all(
         model._survivors is not None
         if isinstance(model, Observed)
-        else isinstance(members_of(model), DivideAndConquer)
+        else isinstance(model, Model) and isinstance(members_of(model), DivideAndConquer)
         for model in strata_of(arm)[0]
     )
 

@@ -14,7 +14,7 @@ from dahjax.controls.stay_ratio import StayRatio
 from dahjax.distributions.base import Distribution, Walk
 from dahjax.distributions.categorical import Categorical
 from dahjax.distributions.counts import Poisson
-from dahjax.distributions.links import LOGIT, Link
+from dahjax.distributions.links import LOGIT, Link, Numbers
 from dahjax.distributions.numerics import log1mexp
 from dahjax.distributions.zeros import Hurdle
 from dahjax.effects.kinds import kind_shares, members_of
@@ -64,13 +64,13 @@ class Reweighted(Distribution):
     def _is_censored(self) -> bool:
         return self.base._is_censored()
 
-    def _parameters(self) -> dict[str, float]:
+    def _parameters(self) -> dict[str, Array]:
         return self.base._parameters()
 
     def _link(self, name: str) -> Link:
         return self.base._link(name)
 
-    def _with_parameter(self, name: str, value: float) -> Self:
+    def _with_parameter(self, name: str, value: Numbers) -> Self:
         return self._with(base=self.base._with_parameter(name, value))
 
 
@@ -102,7 +102,7 @@ def _kernel(window: int, longest: int, log_ratio: float) -> np.ndarray:
 
 
 @cached_jit(static="size")
-def whole_stays(days: Distribution, limit: Array, size: int) -> Array:
+def whole_stays(days: Distribution, limit: Array | float, size: int) -> Array:
     """The pmf of the days beyond the minimum stay, before the window cuts them short."""
     if not days._is_censored():
         return days.pmf(limit, size=size)
@@ -135,7 +135,7 @@ class ModelParts:
         return np.broadcast_to(np.asarray(values, float), (self.shares.size, *event))
 
     def deaths(self, shift: float) -> np.ndarray:
-        death = self.members.p_death
+        death = np.asarray(self.members.p_death)
         return np.asarray(LOGIT.shift(np.maximum(death, RAREST), shift) if shift else death)
 
     @cached_property

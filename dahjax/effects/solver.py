@@ -129,10 +129,10 @@ def solve(
 
 @cached_jit(static=("parameter", "measure"))
 def _solve(
-    model: Model, parameter: str, measure: str, targets: Array, halvings: Array, grid: Array
+    model: Model, parameter: str, measure: str, targets: ArrayLike, halvings: ArrayLike, grid: ArrayLike
 ) -> tuple[Array, Array, Array, Array]:
     pmfs_at, null, stepped = _pmfs_along(model, parameter), NO_EFFECT[measure], measure == "median_difference"
-    pmfs = pmfs_at(grid)
+    pmfs = pmfs_at(grid := jnp.asarray(grid))
     control, shape, targets = pmfs[0, 0], jnp.shape(targets), jnp.ravel(targets).astype(pmfs.dtype)
     scanned = _values(measure, control, pmfs).at[:, 0].set(null)
     sides, steps = jax.vmap(lambda target: _brackets(scanned, target, null, stepped))(targets)
@@ -160,7 +160,7 @@ def _solve(
 
 @cached_jit(static=("parameter", "measure"))
 def solved_with_pmfs(
-    model: Model, parameter: str, measure: str, target: Array, other: Array, halvings: Array
+    model: Model, parameter: str, measure: str, target: ArrayLike, other: ArrayLike, halvings: ArrayLike
 ) -> tuple[Array, Array]:
     """The coefficient for `target` or NaN, and by (arm, stratum, day) the pmfs at 0, at `other` and at it."""
     lower, upper, reached = solve(model, parameter, measure, target, halvings)

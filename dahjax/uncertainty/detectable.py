@@ -67,7 +67,7 @@ def detectable_effect(
             tables[strength] = power_of(arm, treated(strength), n=n, **options)
         # A two-sided test also has power against a harm, which is not what is sought.
         reached = (
-            tables[strength].at[0, "power"] if expected(strength) > -needed or not design.built_in else 0
+            tables[strength]["power"].iloc[0] if expected(strength) > -needed or not design.built_in else 0
         )
         return (
             float(ndtri(np.clip(np.nan_to_num(reached), edge, 1 - edge)) - ndtri(min(target, 1 - edge)))
@@ -84,7 +84,7 @@ def detectable_effect(
     steps = [*(step * scale for step in (0, 0.1, 0.4, 1.5, 6) if step * scale < room), room]
     found = crossing(lambda move: simulated(start + move), steps, [side], 1e-3 * scale)
     if math.isnan(found):
-        end = tables[start + side * room].at[0, "power"]
+        end = tables[start + side * room]["power"].iloc[0]
         cause, remedy = (
             ("cannot give", "more patients or a lower power")
             if side > 0

@@ -88,7 +88,7 @@ def size_sensitivity(
         found = sizes_for(pairs, power=size.target, n=n, max_n=max_n, **options)
         for name in ("n", "power", "reason"):
             table.loc[simulated, name] = found[name].array
-    table.loc[0, ["n", "reason"]] = [size.n, ""]
+    table.loc[0, "n"], table.loc[0, "reason"] = size.n, ""
     table.attrs = {"n": n, "power": size.target, "trials": run.trials, "seed": run.seed}
     table.attrs["warnings"] = size.warnings
     return table

@@ -92,14 +92,14 @@ def size_uncertainty(
     if n and options.get("clusters"):
         checked_sizes(design, n)
     rules = Rules(design, effects)
+    own = rules.applied_to(control, recalibrating=False)
+    if not 0 < abs(own.fixed) < np.inf:
+        raise InputError(f"In a large trial the test {design.test.name!r} gives this effect no usable z.")
     warnings: list[str] = []
     if (size := checked_size(size, power)) is None:
         run: dict[str, Any] = {"trials": trials, "seed": seed, "progress": progress, **options}
         size = sample_size(control, treated, power=0.9 if power is None else power, **run)
         warnings += size.warnings
-    own = rules.applied_to(control, recalibrating=False)
-    if not 0 < abs(own.fixed) < np.inf:
-        raise InputError(f"In a large trial the test {design.test.name!r} gives this effect no usable z.")
 
     batches = _resamples(fit, control, replicates, seed, fixed, strata)
     found = replicate_table(rules, batches, replicates, progress)
@@ -159,7 +159,7 @@ def _resamples(
         for arm, own in zip(arms, strata_of(control)[0], strict=True):
             # What is no part of the pytree, such as the patients' covariates, is the pilot's own.
             vars(arm).update(vars(own) | vars(arm))
-        return with_strata(control, list(arms), shares)
+        return with_strata(control, list(arms), np.asarray(shares))
 
     for models, converged in bootstrap_batches(fit, replicates=replicates, seed=seed, fixed=fixed, by=by):
         yield partial(refitted, models), converged
@@ -170,7 +170,7 @@ def _in_whole_clusters(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sizes, and the powers of `n`. Whole clusters overshoot the target, so their own power is scaled."""
     reached, z, fewest = min(size.power, 0.9999), design.critical_value(design.alpha), design.size_range[0]
-    exact = size.n * ((z + ndtri(size.target)) / (z + ndtri(reached))) ** 2
+    exact = size.n * float((z + ndtri(size.target)) / (z + ndtri(reached))) ** 2
     if size.n > fewest:  # One step fewer is known to fall short.
         exact = max(exact, size.n - design.step + 1)
     sizes = np.maximum(np.ceil(_scaled(exact, strength) / design.step) * design.step, fewest)
