@@ -1,5 +1,6 @@
 """A finished cluster trial: its patients by cluster and period, and what it reports."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,9 @@ from dahjax.errors import InputError
 from dahjax.limits import MAX_CLUSTER_PERIODS, MAX_PERIODS
 from dahjax.runtime.compiling import cached_jit
 
-_contrast = cached_jit()(cluster_contrast)
-# With fewer, unequal clusters or arms raise the type I error by more than a point or so.
-_ENOUGH_CLUSTERS = 20
+_contrast: Callable[..., Contrast] = cached_jit()(cluster_contrast)
+# With fewer, unequal clusters or arms raise the type I error by a point or more.
+_ENOUGH_CLUSTERS = 30
 
 
 class ClusterPeriods(NamedTuple):
@@ -44,7 +45,7 @@ class ClusterPeriods(NamedTuple):
             np.bincount(cell, weights, shape[0] * shape[1]).reshape(shape).astype(float)
             for weights in (None, is_treated)
         )
-        if (mixed := ((treated > 0) & (treated < patients)).any((1, 2))).any():
+        if (mixed := np.unique(np.nonzero((treated > 0) & (treated < patients))[0])).size:
             remedy = (
                 ". In a crossover or stepped wedge, name the periods' column with period="
                 if period is None

@@ -7,8 +7,10 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.typing import ArrayLike
 
 from dahjax.controls.tabulated import as_arm
 from dahjax.effects.changes import PARTS
@@ -50,9 +52,11 @@ _OF_CLUSTERS = ("clusters.size", "clusters.icc", "clusters.autocorrelation", "cl
 
 
 @cached_jit(static=("parameter", "cells"))
-def _shifted(model: Model, parameter: str, coefficients: jax.Array, cells: str) -> jax.Array:
+def _shifted(model: Model, parameter: str, coefficients: ArrayLike, cells: str) -> jax.Array:
     return map_members(
-        lambda c: categories(model.shift({parameter: c}), cells), coefficients, table_cells(model)
+        lambda c: categories(model.shift({parameter: c}), cells),
+        jnp.asarray(coefficients),
+        table_cells(model),
     )
 
 

@@ -70,13 +70,14 @@ class ByPatient:
         return self.groups, PATIENTS_AT_ONCE
 
     @property
-    def dtype(self) -> type[np.generic]:
+    def dtype(self) -> type[np.unsignedinteger]:
         return np.uint8 if self.categories < 256 else np.uint16
 
     def scale(self, cuts: np.ndarray) -> np.ndarray:
         """The category at each step of the normal scale."""
-        steps = ((np.arange(_LEVELS) + 0.5) / _LEVELS * 2 - 1) * _REACH
-        return np.stack([np.searchsorted(each, steps).astype(self.dtype) for each in cuts])
+        ends = np.round((cuts / _REACH + 1) / 2 * _LEVELS).clip(0, _LEVELS).astype(int)
+        numbers = np.arange(self.categories, dtype=self.dtype)
+        return np.stack([numbers.repeat(steps) for steps in np.diff(ends, prepend=0)])
 
     def draw(
         self, arm: LatentArm, key: Array, effects: Array, sizes: Array, trials: Array, normals: Numbers
