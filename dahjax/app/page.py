@@ -2,13 +2,13 @@
 
 import asyncio
 import io
+import re
 import shutil
 import zipfile
 from collections.abc import AsyncIterator, Callable, Mapping
 from pathlib import Path
 from tempfile import mkdtemp
 
-from htmltools import HTMLDependency
 from shiny import App, Inputs, Outputs, Session, reactive, render, ui
 
 from dahjax.app import view
@@ -19,9 +19,6 @@ from dahjax.errors import InputError
 from dahjax.study.file.rules import Tables, table_at
 from dahjax.study.file.study_file import StudyFile
 from dahjax.study.run import report_of
-
-# The page has its own progress bar, and allows no inline script such as that of Shiny's spinners.
-_NO_SPINNERS = HTMLDependency("shiny-busy-indicators", "9999")
 
 
 class Visit:
@@ -179,8 +176,11 @@ def shiny_app(examples: Examples, uploads: Path) -> App:
         for name, (filename, content) in downloads.items():
             output(id=name, suspend_when_hidden=False)(_download(filename, content))
 
-    page = ui.page_html(view.page_html(examples.titles), extra_deps=[_NO_SPINNERS])
-    return App(page, server, static_assets={"/static": Path(__file__).parent / "static"})
+    page = ui.page_html(view.page_html(examples.titles))
+    app = App(page, server, static_assets={"/static": Path(__file__).parent / "static"})
+    if isinstance(app.ui, dict):  # the page allows no inline script, and has no use for Shiny's spinners
+        app.ui["html"] = re.sub(r"<script>.*?</script>", "", app.ui["html"])
+    return app
 
 
 def _download(filename: str, content: Callable[[], bytes]) -> render.download_link:
