@@ -22,6 +22,8 @@ from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit, is_transforme
 
 # From a parameter's link and value to its new value.
 Change = Callable[[Link, Numbers], Numbers]
+# From a coefficient to the pmf, in NumPy.
+PmfAlong = Callable[[float], np.ndarray]
 _FEW_CELLS = 2**16
 
 
@@ -113,6 +115,10 @@ class Model(Pytree):
 
     def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
         """The pmf by a quicker way in NumPy, if there is one. `weights` pool the members of a batch."""
+        return None
+
+    def _pooled_along(self, name: str, weights: np.ndarray | None = None) -> PmfAlong | None:
+        """`_pooled_pmf` of this model shifted on `name`, with the work that does not vary done once."""
         return None
 
     def _pmf_along(self, name: str) -> Callable[[Array], Array]:

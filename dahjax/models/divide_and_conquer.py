@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -10,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from dahjax.distributions.base import Distribution
-from dahjax.models.base import Patients
+from dahjax.models.base import Patients, PmfAlong
 from dahjax.models.batching import batch_shape, map_members
 from dahjax.models.by_extension import ByExtension
 from dahjax.models.mortality import MortalModel
-from dahjax.models.pooled_pmf import by_kind, home_pmf, stay_pmfs
+from dahjax.models.pooled_pmf import Pooled, by_kind
 
 _LARGEST_KEPT_TABLE = 2**24
 # Fewer patients than this for each row of the care table draw without it. `vmap` would build one for each.
@@ -73,7 +74,7 @@ class DivideAndConquer(MortalModel, kw_only=True):
     def _pmf(self) -> Array:
         return map_members(DivideAndConquer._member_pmf, self, (self.window + 1) ** 2)
 
-    def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
+    def _pooled(self, weights: np.ndarray | None = None) -> Pooled | None:
         if type(self) is not DivideAndConquer or (weights is None and batch_shape(self)):
             return None
         weights, dtype = np.ones(1) if weights is None else weights, self._dtype()
@@ -82,10 +83,18 @@ class DivideAndConquer(MortalModel, kw_only=True):
             by_kind(part, weights.size, dtype) for part in (self.extension, self.protocol, self.care)
         )
         deaths = weights * np.asarray(self.p_death)
-        stays = stay_pmfs(extension, protocol, floors, self.window) * (weights - deaths)[:, None]
-        pmf = stays.sum(0)[::-1] if care is None else home_pmf(stays, care, floors)
-        pmf[0] += deaths.sum()
-        return pmf.astype(dtype)
+        return Pooled(self.window, floors, weights - deaths, deaths.sum(), extension, protocol, care, dtype)
+
+    def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
+        return pooled.pmf() if (pooled := self._pooled(weights)) else None
+
+    def _pooled_along(self, name: str, weights: np.ndarray | None = None) -> PmfAlong | None:
+        part, _, parameter = name.partition(".")
+        return (
+            partial(pooled.shifted_pmf, part, parameter)
+            if parameter and (pooled := self._pooled(weights))
+            else None
+        )
 
     def _pmf_along(self, name: str) -> Callable[[Array], Array]:
         cells = (self.window + 1) ** 2

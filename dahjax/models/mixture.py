@@ -11,7 +11,7 @@ from jax import Array, lax
 from dahjax.distributions.links import Parameter, namespace, require
 from dahjax.distributions.numerics import log_probability
 from dahjax.errors import InputError
-from dahjax.models.base import Change, Model, PartsModel, Patients
+from dahjax.models.base import Change, Model, PartsModel, Patients, PmfAlong
 from dahjax.models.batching import batch_shape, take
 
 if TYPE_CHECKING:
@@ -89,6 +89,9 @@ class Mixture(Model):
 
     def _pooled_pmf(self, weights: np.ndarray | None = None) -> np.ndarray | None:
         return self.components._pooled_pmf(np.asarray(self.weights, float))
+
+    def _pooled_along(self, name: str, weights: np.ndarray | None = None) -> PmfAlong | None:
+        return self.components._pooled_along(name, np.asarray(self.weights, float))
 
     def _pmf_along(self, name: str) -> Callable[[Array], Array]:
         pmfs = self.components._pmf_along(name)

@@ -32,7 +32,31 @@ def by_kind(part: Part, kinds: int, dtype: np.dtype) -> Part:
     return jax.tree.map(lambda leaf: spread(leaf, getattr(part, "_event_axes", 0)), part)
 
 
-def stay_pmfs(
+class Pooled(NamedTuple):
+    """A Divide & Conquer model with every part `by_kind`."""
+
+    window: int
+    floors: np.ndarray
+    survivors: np.ndarray  # each kind's, as a share of all patients
+    dead: float
+    extension: Distribution
+    protocol: Distribution | None
+    care: Distribution | ByExtension | None
+    dtype: np.dtype
+
+    def pmf(self) -> np.ndarray:
+        stays = _stay_pmfs(self.extension, self.protocol, self.floors, self.window) * self.survivors[:, None]
+        pmf = stays.sum(0)[::-1] if self.care is None else _home_pmf(stays, self.care, self.floors)
+        pmf[0] += self.dead
+        return pmf.astype(self.dtype)
+
+    def shifted_pmf(self, part: str, parameter: str, coefficient: float) -> np.ndarray:
+        days = getattr(self, part)
+        value = days._link(parameter).shift(days._parameters()[parameter], coefficient)
+        return self._replace(**{part: days._with_parameter(parameter, value)}).pmf()
+
+
+def _stay_pmfs(
     extension: Distribution, protocol: Distribution | None, floors: np.ndarray, window: int
 ) -> np.ndarray:
     """(kind, initial stay), from parts by kind and each kind's minimum stay."""
@@ -59,12 +83,12 @@ _kept: dict[Hashable, _Care] = {}
 _lock = threading.Lock()
 
 
-def home_pmf(stays: np.ndarray, care: Distribution | ByExtension, floors: np.ndarray) -> np.ndarray:
+def _home_pmf(stays: np.ndarray, care: Distribution | ByExtension, floors: np.ndarray) -> np.ndarray:
     """Days at home, from the mass by (kind, initial stay) and the care by kind."""
     found, home = _care(care, floors, stays.shape[1] - 1), np.zeros(stays.shape[1])
     mass = np.add.reduceat(stays[found.order], found.starts).T.copy()
     for tables in found.blocks:
-        block, mass = np.split(mass, [len(tables[0])], axis=1)
+        block, mass = mass[:, : len(tables[0])], mass[:, len(tables[0]) :]
         for of_stay, table in zip(block, tables, strict=True):
             home[: table.shape[1]] += of_stay @ table
     return home

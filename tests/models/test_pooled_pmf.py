@@ -65,3 +65,8 @@ def test_other_windows_and_numbers_of_kinds_need_no_other_program(x64):
     programs = base._pmf.unoptimised._cache_size(), base._pmf._cache_size()
     assert mixture(40, slice(3)).pmf().sum() == pytest.approx(1)
     assert (base._pmf.unoptimised._cache_size(), base._pmf._cache_size()) == programs
+
+
+@pytest.mark.parametrize("name", ["extension.mu", "care.mu", "protocol.probabilities"])
+def test_the_quick_way_along_a_parameter_is_the_shifted_models_pmf(x64, name):
+    np.testing.assert_allclose(mixture()._pooled_along(name)(0.7), mixture().shift({name: 0.7}).pmf(), 1e-12)
