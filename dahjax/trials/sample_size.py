@@ -21,6 +21,8 @@ from dahjax.trials.simulation import SIZES_AT_ONCE, Options, Simulation, checked
 _Z_95 = 1.959963984540054
 # With fewer trials expected on one side of the target, the normal interval of a power does not hold.
 _FEWEST_ON_A_SIDE = 5
+# Where sizes go up by more than this, as with clusters, a size can be sure although the curve is not.
+_COARSE_STEP = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -146,6 +148,9 @@ def _interval(curve: pd.DataFrame, n: int, target: float, trials: int, design: D
     probits = np.array([min(-critical, probits[0]), *probits, beyond])
     roots = np.array([0, *roots, roots[-1] * (beyond + critical) / max(probits[-2] + critical, 0.1)])
     low, middle, high = np.interp(levels, probits, roots) ** 2
+    if design.step > _COARSE_STEP:
+        low, high = (math.ceil(size / design.step) * design.step for size in (low, high))
+        return min(max(low, design.size_range[0]), n), max(high, n)
     down, up = (math.ceil(gap / design.step) * design.step for gap in (middle - low, high - middle))
     return max(n - down, min(n, design.step)), n + up
 
