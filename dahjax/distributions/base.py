@@ -77,8 +77,10 @@ class Distribution(Pytree):
 
     def _pmfs(self, limit: np.ndarray, size: int) -> np.ndarray:
         """`pmf` in NumPy, for parameters and limits by row. Padding lets a few programs serve all shapes."""
-        rows, days = len(limit), -(-size // _DAYS_AT_ONCE) * _DAYS_AT_ONCE
+        rows = len(limit)
         at_once = 1 if rows == 1 else _FEW_ROWS if rows <= _FEW_ROWS else _MANY_ROWS
+        step = _DAYS_AT_ONCE if rows <= _FEW_ROWS else _DAYS_AT_ONCE // 4  # many rows make padding dear
+        days = -(-size // step) * step
         program = _pmf.unoptimised if at_once * days <= _FEW_ROWS * _DAYS_AT_ONCE else _pmf
         leaves, structure = jax.tree.flatten(self)
         tables = []

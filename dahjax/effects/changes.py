@@ -15,7 +15,7 @@ from dahjax.effects.kinds import has_parts, knows_deaths, members_of, pooled_cel
 from dahjax.effects.model_parts import RAREST, ModelParts, WithStay
 from dahjax.effects.odds import OddsShifted, cells_with_odds
 from dahjax.errors import InputError
-from dahjax.models.base import Model
+from dahjax.models.base import Model, PmfAlong
 from dahjax.models.batching import in_float64
 from dahjax.models.strata import Strata, strata_of
 
@@ -131,6 +131,7 @@ class Responses:
 
     def __init__(self, control: Model) -> None:
         self.control = control
+        self._ways: dict[str, list[PmfAlong]] = {}
         self._arms, shares = strata_of(control)
         self._shares = np.asarray(shares, float) / np.sum(np.asarray(shares, float))
 
@@ -183,9 +184,19 @@ class Responses:
         odds = coefficients.get("odds")
         return cells_with_odds(whole, odds, "mortality" in coefficients) if odds else whole
 
+    def _along(self, name: str) -> list[PmfAlong]:
+        """The quick way to each stratum's pmf along one of its parameters, or none."""
+        if name not in self._ways:
+            ways = [in_float64(arm)._pooled_along(arm._known(name)) for arm in self._arms]
+            self._ways[name] = list(filter(None, ways)) if all(ways) else []
+        return self._ways[name]
+
     def pmf(self, coefficients: Coefficients) -> np.ndarray:
         if coefficients and not coefficients.keys() & PARTS:
             with jax.enable_x64():
+                (name, value), *others = coefficients.items()
+                if not others and (ways := self._along(name)):
+                    return self._shares @ [pmf(value) for pmf in ways]
                 return self._shares @ [in_float64(arm.shift(coefficients)).pmf() for arm in self._arms]
         return self._pooled(self.shifted(coefficients)._cells(coefficients), coefficients).sum(0)
 

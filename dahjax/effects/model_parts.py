@@ -25,12 +25,12 @@ from dahjax.models.by_extension import ByExtension
 from dahjax.models.comparators import Flipped
 from dahjax.models.divide_and_conquer import DivideAndConquer
 from dahjax.models.mixture import Mixture
-from dahjax.runtime.compiling import cached_jit
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
 
 WithStay = DivideAndConquer | Flipped
 # Stays are followed for this many windows, which is exact for any ratio above about one in as many.
 _WINDOWS_FOLLOWED = 8
-_CELLS_KEPT, _CELLS_AT_ONCE = 2**25, 2**22
+_CELLS_KEPT, _CELLS_AT_ONCE = 2**26, 2**22
 # In place of a mortality of exactly 0, which no shift on the logit scale could move.
 RAREST = 1e-30
 
@@ -101,7 +101,7 @@ def _kernel(window: int, longest: int, log_ratio: float) -> np.ndarray:
     return stay_ratio_for(window, longest).chances(log_ratio)
 
 
-@cached_jit(static="size")
+@cached_jit(static="size", cpu_options=QUICK_TO_COMPILE)
 def whole_stays(days: Distribution, limit: Array | float, size: int) -> Array:
     """The pmf of the days beyond the minimum stay, before the window cuts them short."""
     if not days._is_censored():
@@ -112,7 +112,7 @@ def whole_stays(days: Distribution, limit: Array | float, size: int) -> Array:
     return jnp.moveaxis(jnp.concatenate([table, jnp.maximum(1 - table.sum(0, keepdims=True), 0)]), 0, -1)
 
 
-@cached_jit()
+@cached_jit(cpu_options=QUICK_TO_COMPILE)
 def _care_tables(members: DivideAndConquer) -> Array:
     return map_members(DivideAndConquer._care_table, members, (members.window + 1) ** 2)
 

@@ -28,7 +28,7 @@ from dahjax.models.base import Model, mean_of, quantile_of
 from dahjax.models.batching import map_members
 from dahjax.models.mixture import weighted_sum
 from dahjax.models.strata import require_one_arm, strata_of
-from dahjax.runtime.compiling import cached_jit
+from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
 
 SCANNED = np.stack([-DISTANCES, DISTANCES])
 _HALVINGS = 34
@@ -127,7 +127,7 @@ def solve(
     return _solve(model, parameter, measure, targets, halvings, SCANNED)[:3]
 
 
-@cached_jit(static=("parameter", "measure"))
+@cached_jit(static=("parameter", "measure"), cpu_options=QUICK_TO_COMPILE)
 def _solve(
     model: Model, parameter: str, measure: str, targets: ArrayLike, halvings: ArrayLike, grid: ArrayLike
 ) -> tuple[Array, Array, Array, Array]:
@@ -158,7 +158,7 @@ def _solve(
     return lower, upper, jnp.isfinite(upper - lower) | (targets == null).reshape(shape), scanned
 
 
-@cached_jit(static=("parameter", "measure"))
+@cached_jit(static=("parameter", "measure"), cpu_options=QUICK_TO_COMPILE)
 def solved_with_pmfs(
     model: Model, parameter: str, measure: str, target: ArrayLike, other: ArrayLike, halvings: ArrayLike
 ) -> tuple[Array, Array]:
