@@ -98,7 +98,7 @@ def _columns(key: str, name: str, given: Tables, roles: Sequence[str], columns: 
         Field(role, f"{name}.{role}", text_of(given.get(role), verbatim=True), "", columns, verbatim=True)
         for role in dict.fromkeys([*roles, *given])
     ]
-    return Table(key, name, True, False, fields)
+    return Table(key, name, bool(given), False, fields)
 
 
 def _member(key: str, name: str, kind: object, default: object, value: object, roles: Roles) -> Field | Table:

@@ -95,7 +95,10 @@ def parts_html(state: State) -> dict[str, str]:
     """The answer's parts, by the ids of their places on the page."""
     parts = _TEMPLATES.get_template("answer.html").module
     results = state.results
-    html = {name: getattr(parts, name)(results) if results else "" for name in ("size", "summary", "remarks")}
+    html = {
+        name: getattr(parts, name)(results) if results else ""
+        for name in ("size", "summary", "warnings", "notes")
+    }
     for name in SHOWN:
         svg = state.svgs.get(name)
         html[f"figure-{name}"] = vars(parts)["figure"](Markup(svg), FIGURES[name]) if svg else ""
