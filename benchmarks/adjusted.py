@@ -94,6 +94,13 @@ def main(trials: int) -> None:
     print(
         "\nTargets: loop ÷ this of 100 with few kinds and 20 if continuous; few kinds within 10 × unadjusted."
     )
+    print("\nType I error in percent, nominal 5, with * where the result warns:")
+    for test in TESTS:
+        for n in (100, 1_000):
+            table = dj.power(*pair, n=n, test=test, adjust=CASES["continuous"], trials=trials, progress=False)
+            warned = "*" * any("type I error" in sentence for sentence in table.attrs["warnings"])
+            rate, failed = table.at[0, "type1_error"], table.at[0, "failed_trials"]
+            print(f"  {test}, n = {n:,}: {100 * rate:.1f}{warned}, {failed} failed")
     source = (
         f"import dahjax as dj; from benchmarks.adjusted import arms; pair = arms()\nfor test in {TESTS}:\n"
         f"    dj.power(*pair, n={N}, test=test, adjust={CASES['continuous']!r}, trials={trials})"

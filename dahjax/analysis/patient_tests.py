@@ -60,7 +60,7 @@ class _Codes:
             raise _ComparedWithTextError(
                 f"it compares with {other!r}, but a label is its place in sorted order"
             )
-        return self.codes == other
+        return jnp.asarray(self.codes == other)
 
     def __ne__(self, other: object) -> Array:  # type: ignore[override]
         return ~self.__eq__(other)
