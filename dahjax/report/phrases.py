@@ -147,7 +147,10 @@ def target_effect(effect: Values) -> str:
     """The effect as it was stated, or on the measure that it was calibrated to, or else on the mean."""
     if not has_effect(effect):
         return "no change"
-    words = gain(effect.get("measure", "mean_difference"), effect.get("target", effect["mean_difference"]))
+    words = gain(
+        effect.get("measure", "mean_difference"),
+        effect["target" if "target" in effect else "mean_difference"],
+    )
     return f"{effect['in_clinical_words']} ({words})" if effect["stated"] else words
 
 

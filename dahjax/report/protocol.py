@@ -19,7 +19,12 @@ def _sentences(values: Values, tables: Tables, size: Values) -> Iterator[str]:
     yield f"The primary endpoint is {phrases.endpoint(values)}; {phrases.deaths(values)}."
     yield f"The control arm is assumed to follow {phrases.control_arm(values)} ({phrases.spread(control)})."
     if control["initial_stay_only"]:
-        yield "This covers death and the initial stay, and no later days away from home."
+        of_totals = "summaries" in tables and tables["summaries"]["summary"].str.contains("dah").any()
+        yield (
+            "The model counts every day away from home as part of the initial stay."
+            if of_totals
+            else "This covers death and the initial stay, and no later days away from home."
+        )
     for name, effect in phrases.effects(values).items():
         who = f"Treatment {name}" if name else "The treatment"
         yield f"{who} is assumed to {phrases.plain_mechanism(effect)}."

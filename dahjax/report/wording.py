@@ -33,7 +33,7 @@ def detail_lines(values: Values, tables: Tables) -> Iterator[str]:
         for name, effect in phrases.effects(values).items():
             if phrases.has_effect(effect):
                 yield f"{f'Treatment {name}' if name else 'The effect'} gives {phrases.differences(effect)}."
-        yield f"The control arm is {phrases.control_arm(values)}: {phrases.spread(values['control'])}."
+        yield f"The control arm follows {phrases.control_arm(values)}: {phrases.spread(values['control'])}."
     elif "fit" in values:
         fit, source = values["fit"], f"to {phrases.pilot(values)}" if "data" in values else "earlier"
         yield (

@@ -18,22 +18,22 @@ _SAVED_FIT = (
     "leaves the size. Name the pilot in [data] for both."
 )
 
-_DOING: dict[object, str] = {
-    pilot_steps.read_data: "Reading the data",
-    pilot_steps.fit_model: "Fitting the model",
-    control_arm: "Building the control arm",
-    trial_arms: "Finding the effect",
-    infer: "Answering [inference]",
-    sizing.find_size: "Finding the size",
-    sizing.summarise_interim: "Simulating the interim looks",
-    readings.without_adjustment: "Finding the size without adjustment",
-    readings.other_readings: "Sizing the other readings",
-    readings.better_family: "Trying other families",
-    sizing.bootstrap_size: "Resampling the pilot",
-    sizing.compare_tests: "Comparing tests",
-    sizing.cross_grid: "Simulating the grid",
-    rivals.compare_fits: "Fitting the other models",
-    rivals.compare_sizes: "Sizing the other models",
+_DOING = {
+    "read_data": "Reading the data",
+    "fit_model": "Fitting the model",
+    "control_arm": "Building the control arm",
+    "trial_arms": "Finding the effect",
+    "infer": "Answering [inference]",
+    "find_size": "Finding the size",
+    "summarise_interim": "Simulating the interim looks",
+    "without_adjustment": "Finding the size without adjustment",
+    "other_readings": "Sizing the other readings",
+    "better_family": "Trying other families",
+    "bootstrap_size": "Resampling the pilot",
+    "compare_tests": "Comparing tests",
+    "cross_grid": "Simulating the grid",
+    "compare_fits": "Fitting the other models",
+    "compare_sizes": "Sizing the other models",
 }
 
 Given = ParamSpec("Given")
@@ -54,8 +54,8 @@ class Memory:
     def __call__(self, step: Callable[Given, Found], *given: Given.args, **named: Given.kwargs) -> Found:
         before, found = self._last.get(step, (None, None))
         if before != (given, named):
-            if step in _DOING:
-                self._announce(_DOING[step])
+            if step.__name__ in _DOING:
+                self._announce(_DOING[step.__name__])
             found = step(*given, **named)
             self._last[step] = ((given, named), found)
         return cast(Found, found)
@@ -164,9 +164,9 @@ def design_steps(
             yield (checked := checking.result())
             if checked.values["checks"]["poor"]:
                 yield run(readings.better_family, control.fit, study.control, simulator)
-    if (control.fit or control.observed) and sized.size and study.uncertainty.enabled:
+    if (resampled := control.fit or control.observed) and sized.size and study.uncertainty.enabled:
         asked = "uncertainty" in study.model_fields_set
-        yield run(sizing.bootstrap_size, study.uncertainty, asked, study.control, control, simulator, sized)
+        yield run(sizing.bootstrap_size, study.uncertainty, asked, study.control, resampled, simulator, sized)
     if study.compare_tests:
         yield run(sizing.compare_tests, study.compare_tests, simulator, sized)
     if study.grid:

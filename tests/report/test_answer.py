@@ -6,6 +6,7 @@ import dahjax as dj
 from dahjax.report.answer import answer_lines
 from dahjax.report.content import Content, about
 from dahjax.report.phrases import percent
+from dahjax.report.protocol import protocol_paragraph
 from tests.studies import EFFECT, ENDPOINT, NO_SENSITIVITY, PILOT, TRIAL, write_study
 
 NO_BOOTSTRAP = "[uncertainty]\nenabled = false"
@@ -58,6 +59,7 @@ def test_from_a_mean_and_sd_the_range_holds_the_size_of_the_t_formula(tmp_path):
     summaries = "[endpoint]\nwindow = 28\n[control.summaries]\nmean_dah = 16.4\nsd_dah = 11.3"
     results = dj.run_study(write_study(tmp_path, summaries, "[effect]\nmean_difference = 2.6", TRIAL))
     sizes = results.tables["sensitivity"]["n"]
+    assert "counts every day away from home" in protocol_paragraph(results.values, results.tables)
     assert sizes.min() < 796 < sizes.max()
     assert f"from {sizes.min()} to {sizes.max():,} patients" in results.summary.splitlines()[1]
 

@@ -27,7 +27,7 @@ def test_a_step_runs_again_only_if_what_it_is_given_changes():
     assert kept() == ["Pilot", "Fitted", "Arms", "Sized"]
     assert kept(trial=TABLES["trial"] | {"power": 0.8}) == ["Pilot", "Fitted", "Arms"]
     assert kept(effect={"mean_difference": 3}) == ["Pilot", "Fitted"]
-    assert kept(model={"care": False}) == ["Pilot"]
+    assert kept(model={"extension": {"family": "PIG"}}) == ["Pilot"]
 
 
 def test_a_study_from_tables_is_the_study_that_its_text_gives(tmp_path):

@@ -199,7 +199,7 @@ def add_legend(figure: Figure, entries: Legend) -> None:
 @contextmanager
 def default_settings() -> Iterator[None]:
     """As if the user had no matplotlibrc and had changed no setting."""
-    defaults = {
+    defaults: Any = {
         name: matplotlib.rcParamsDefault[name] for name in matplotlib.rcParamsDefault if name != "backend"
     }
     with _settings, matplotlib.rc_context(defaults):

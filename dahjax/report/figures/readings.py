@@ -13,7 +13,7 @@ from dahjax.report.figures import canvas
 from dahjax.report.figures.canvas import PLAIN, describe, panels, plain, require_kind
 from dahjax.report.phrases import percent, records
 
-_LEFT, _RIGHT, _ROW = 3.05, 1.3, 0.34  # inches
+_LEFT, _RIGHT, _ROW = 3.15, 1.3, 0.34  # inches
 _LETTERS = 50
 _MOST_ROWS = 40
 _REMEDY = "the table of size_sensitivity"
@@ -33,9 +33,15 @@ def plot_sensitivity(table: pd.DataFrame) -> Figure:
     axes.axvline(planned, color=canvas.INK, linestyle="--", linewidth=0.9)
     wide = canvas.WIDTH - _LEFT - _RIGHT
 
-    def write(inches: float, row: float, text: str, **style: object) -> None:
-        place = {"transform": axes.get_yaxis_transform(), "va": "center", "ha": "right", "linespacing": 1.1}
-        axes.text(inches / wide, row, text, **PLAIN | {"fontsize": canvas.FONT_SIZE - 0.5} | place | style)
+    def write(inches: float, row: float, text: str, **style: str) -> None:
+        usual: canvas.Style = {
+            "fontsize": canvas.FONT_SIZE - 0.5,
+            "va": "center",
+            "ha": "right",
+            "linespacing": 1.1,
+        }
+        chosen: canvas.Style = {**PLAIN, **usual, **style}
+        axes.text(inches / wide, row, text, transform=axes.get_yaxis_transform(), **chosen)
 
     write(wide + 0.6, -1.05, "Patients\nneeded", weight="bold")
     write(wide + 1.25, -1.05, f"Power\nof {planned:,}", weight="bold")

@@ -102,8 +102,10 @@ def _stops(axes: Axes, summary: InterimSummary, hypothesis: str) -> dict[str, Ar
     if len(places) <= 6:
         for place, share in enumerate(base):
             axes.text(place, share + 0.015, f"{share:.1%}", ha="center", va="bottom", **canvas.PLAIN)
+    # With accrual, a trial that stops has enrolled more patients than its look analyses.
+    sizes = looks["enrolled" if "enrolled" in looks else "n"].to_numpy()
     shown = places[(places[-1] - places) % math.ceil(len(places) / 6) == 0]
-    axes.set_xticks(shown, [f"{size:,.0f}" for size in looks["n"].to_numpy()[shown]])
+    axes.set_xticks(shown, [f"{size:,.0f}" for size in sizes[shown]])
     axes.set(xlim=(-0.6, len(places) - 0.4), ylim=(0, base.max() + 0.1))
     return entries
 

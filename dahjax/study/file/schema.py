@@ -184,7 +184,7 @@ class Effect(Given):
     coefficients: Coefficients | None = None
 
     # The key is `given`, which is also a method of every section.
-    beside: Given | None = Field(None, alias="given")
+    beside: Given | None = Field(default=None, alias="given")
 
 
 class Sensitivity(Section):

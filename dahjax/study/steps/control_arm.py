@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -159,7 +160,7 @@ def _published(control: schema.Control, endpoint: schema.Endpoint) -> ControlArm
     if isinstance(control.strata, str):
         require_covariate(control.strata, [name for name in notacs.shares if name not in fixed])
         share = notacs.shares[control.strata]
-        levels = share if isinstance(share, dict) else {0: 1 - share, 1: share}
+        levels: Mapping[Any, float] = share if isinstance(share, Mapping) else {0: 1 - share, 1: share}
         shares = {level: each for level, each in levels.items() if each > 0}
         model = dj.Strata(
             {each: notacs.model(**fixed, **{control.strata: each}) for each in shares}, shares=shares

@@ -134,9 +134,8 @@ def _recorded(fit: Fit, pilot: Pilot | None, endpoint: Values) -> Fitted:
     described = {
         "model": fit.name,
         "parts": {name: attributes(part, "family", "formulas") for name, part in fit.parts.items()},
-        **attributes(fit, "log_likelihood", "n_parameters"),
+        **attributes(fit, "log_likelihood", "n_parameters", "icc"),
         "aic": fit.gaic(),
-        "icc": getattr(fit, "icc", None),
     }
     tables = {name: table for name, table in tables.items() if table is not None}
     values = {"endpoint": endpoint, "fit": described}
@@ -148,7 +147,7 @@ def remarks_on(fit: Fit) -> list[str]:
     remarks, table = list(fit.warnings), fit.coefficients
     for name, rows in table[table["note"] == BOUNDARY].groupby("part"):
         absent = {"sigma": "spread"} | (
-            {"p_zero": "zeros"} if fit.parts[name].family.startswith("ZI") else {}
+            {"p_zero": "zeros"} if fit.parts[str(name)].family.startswith("ZI") else {}
         )
         if (rows["parameter"].isin(absent) & (rows["term"] == "Intercept") & (rows["estimate"] < 0)).all():
             lacks = " or ".join(absent[parameter] for parameter in rows["parameter"])

@@ -6,7 +6,7 @@ from dahjax.effects.changes import Responses
 from dahjax.errors import FitError, InputError
 from dahjax.fitting.fitted_model import Fit
 from dahjax.report.content import Content, about, attributes
-from dahjax.report.phrases import family_words
+from dahjax.report.phrases import Values, family_words
 from dahjax.runtime.writing import StorageError
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
@@ -19,7 +19,7 @@ from dahjax.uncertainty.readings import on_another_arm
 @section("sensitivity")
 def other_readings(chosen: schema.Control, arm: ControlArm, simulator: Simulator, sized: Sized) -> Content:
     """`max_n` does not apply, because it would cut the range short."""
-    patients = {"pilot": arm.fit, "fixed": chosen.fixed, "strata": chosen.strata} if arm.fit else {}
+    patients: Values = {"pilot": arm.fit, "fixed": chosen.fixed, "strata": chosen.strata} if arm.fit else {}
     keywords = simulator.keywords("sensitivity") | patients
     try:
         table = dj.size_sensitivity(simulator.arms.effects, size=sized.size, n=sized.n, **keywords)

@@ -68,7 +68,7 @@ def compare_sizes(chosen: schema.Control, simulator: Simulator, compared: Compar
             control = fitted_arm(fit if chosen.covariates else without_covariates(fit, pilot), chosen)
             shared = own and own.parameter in (*PARTS, *control.parameters)
             parameter = own.parameter if own and shared else comparison.locations[key]
-            return dj.calibrate(control, parameter, given=own and own.given, **{measure: target})
+            return dj.calibrate(control, parameter, given=own.given if own else None, **{measure: target})
         except (InputError, FitError) as error:
             return error
 

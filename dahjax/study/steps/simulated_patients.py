@@ -26,7 +26,7 @@ def simulate_patients(source: StudyFile, n: int, seed: int | None, *, cohort: bo
     stated = stated_effects(study) if study.effect or study.treatments else None
     random, design = (
         np.random.default_rng(seed),
-        Design.checked(stated and list(stated), **study.trial.keywords()),
+        Design.checked(list(stated) if stated else None, **study.trial.keywords()),
     )
     if stated and not cohort:
         models = {"control": control.model, **trial_arms(stated, control, study.trial).treatments}

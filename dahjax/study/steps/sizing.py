@@ -7,13 +7,14 @@ from pathlib import Path
 import pandas as pd
 
 import dahjax as dj
+from dahjax.controls.observed import Observed
 from dahjax.errors import InputError, OutOfReach
+from dahjax.fitting.fitted_model import Fit
 from dahjax.models.base import Model
 from dahjax.report.content import Content, about, attributes
 from dahjax.report.phrases import Values, records
 from dahjax.study.file import schema
 from dahjax.study.file.section_faults import section
-from dahjax.study.steps.control_arm import ControlArm
 from dahjax.study.steps.treated_arm import Arms, location_of
 from dahjax.trials.design.design import Design
 from dahjax.trials.sample_size import SampleSize
@@ -111,9 +112,9 @@ def _extras(table: pd.DataFrame, n: int) -> Values:
 def summarise_interim(simulator: Simulator, sized: Sized) -> Content:
     keywords = simulator.keywords("interim") | simulator.trial.keywords(resized=True)
     summary = dj.interim_summary(*simulator.pair, n=sized.required(), **keywords)
-    extras = summary.by_hypothesis.get("alternative", {})
+    extras = dict(summary.by_hypothesis["alternative"]) if len(summary.by_hypothesis) else {}
     return Content(
-        values={"interim": attributes(summary, *_RATES, "expected_n", "expected_n_null") | dict(extras)},
+        values={"interim": attributes(summary, *_RATES, "expected_n", "expected_n_null") | extras},
         tables=attributes(summary, *["looks"] * bool(summary.looks["n"].notna().all()), "final_sizes"),
         figures={"interim": lambda: dj.plot_interim(summary)},
         remarks=summary.warnings,
@@ -153,7 +154,7 @@ def bootstrap_size(
     chosen: schema.Uncertainty,
     asked: bool,
     control: schema.Control,
-    arm: ControlArm,
+    source: Fit | Observed,
     simulator: Simulator,
     sized: Sized,
 ) -> Content:
@@ -161,7 +162,7 @@ def bootstrap_size(
     trial, arms = simulator.trial, simulator.arms
     try:
         result = dj.size_uncertainty(
-            arm.fit or arm.observed,
+            source,
             arms.effects,
             size=sized.size,
             n=sized.n,

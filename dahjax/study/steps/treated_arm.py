@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import pandas as pd
-from jax import Array
 
 import dahjax as dj
-from dahjax.distributions.links import Link
+from dahjax.distributions.links import Link, Numbers
 from dahjax.effects.changes import PARTS
 from dahjax.effects.effect import Effect, effect_of_coefficients
 from dahjax.effects.kinds import has_parts
@@ -56,7 +55,7 @@ def _link_of(model: Model, parameter: str) -> str:
     """The name of the scale on which `shift` adds a coefficient to `parameter`."""
     names = []
 
-    def note(link: Link, value: Array) -> Array:
+    def note(link: Link, value: Numbers) -> Numbers:
         names.append(link.name)
         return value
 
@@ -137,7 +136,11 @@ def _values(stated: schema.Effect, effect: Effect) -> Values:
         "coefficients": coefficients,
         "links": {name: _link_of(effect.control, name) for name in coefficients if name not in PARTS},
         "in_clinical_words": _clinical(effect, coefficients),
-        **faces["effect"].filter([*schema.MEASURES, "odds_ratio"]).round(12).add(0).to_dict(),
+        **{
+            name: round(faces["effect"][name], 12) + 0
+            for name in (*schema.MEASURES, "odds_ratio")
+            if name in faces.index
+        },
         "by_arm": {name: list(row) for name, row in faces[["control", "treated"]].dropna().iterrows()},
     }
 

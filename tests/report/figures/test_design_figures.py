@@ -37,6 +37,15 @@ def test_calibration_marks_the_band_and_its_midpoint():
     assert_fits(dj.plot_calibration({(model, 4): effect for model in dj.COMPARATORS}))
 
 
+def test_a_calibration_curve_steps_at_the_edges_of_the_band():
+    effect = dj.calibrate(CONTROL, "stay", median_difference=2)
+    x, y = dj.plot_calibration(effect).axes[0].lines[1].get_data()
+    np.testing.assert_allclose(x[y == 2][[0, -1]], [effect.lower, effect.upper], atol=2e-3)
+    stated = dj.state_effect(CONTROL, stay_ratio=0.5)
+    star = dj.plot_calibration(stated).axes[0].lines[-1].get_xydata()[0]
+    np.testing.assert_allclose(star, [np.log(0.5), stated.treated.mean() - CONTROL.mean()], atol=1e-3)
+
+
 def test_power_takes_its_target_size_and_band_from_a_sample_size():
     size = dj.sample_size(CONTROL, TREATED, power=0.8, alpha=0.025, trials=1000)
     figure = dj.plot_power(size)
