@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dahjax.data.cells.deaths import LAST_KNOWN_DAY
+from dahjax.data.components import ENDED_EARLY
 from dahjax.data.findings import counted
 from dahjax.data.follow_up import weights_of
 from dahjax.errors import FitError, InputError
@@ -159,7 +160,7 @@ class Fit(Printable):
             complete = assembly.clustering.drawn(table, random)
         outcomes = draw_outcomes(assembly, complete, seed)
         cohort = table.drop(
-            columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS, LAST_KNOWN_DAY], errors="ignore"
+            columns=[*OUTCOME_COLUMNS, *LINK_COLUMNS, LAST_KNOWN_DAY, ENDED_EARLY], errors="ignore"
         ).assign(**outcomes)
         cohort.attrs = {}
         return cohort

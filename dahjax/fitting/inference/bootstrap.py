@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 
 import jax
 import numpy as np
@@ -20,7 +21,8 @@ from dahjax.runtime.threads import in_threads
 
 _COUNTS_AT_ONCE = 2**21
 _REPLICATES_AT_ONCE = 250
-_VALUES_IN_A_BATCH = 2**22
+_VALUES_IN_A_BATCH = 2**23
+_MANY_KINDS, _SLOW_PIECE, _SLOW_PIECES = 500, 8, 4
 
 
 def refit_bootstrap(
@@ -60,14 +62,26 @@ def bootstrap_batches(
     follow_up = fit._cohort.follow_up
     patients = len(follow_up or pilot)
     step = int(np.clip(_COUNTS_AT_ONCE // patients, 1, _REPLICATES_AT_ONCE))
+    values = len(distinct) + sum(map(np.size, jax.tree.leaves(template)))
+    # Slow refits come a few at a time, so that progress shows and every thread has some.
+    slow = clusters is not None or len(distinct) > _MANY_KINDS
+    piece = max(min(_SLOW_PIECE, _VALUES_IN_A_BATCH // values), 1) if slow else step
+    together = max(
+        min(_SLOW_PIECES if slow else replicates, _VALUES_IN_A_BATCH // (piece * max(values, patients))), 1
+    )
     if clusters:
-        require_room(min(replicates, step), template)
+        require_room(min(replicates, piece), template)
 
-    def refit(first: int) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray]:
-        random = np.random.default_rng([seed, first])
+    def resamples() -> Iterator[np.ndarray]:
+        """How often each patient, or each cluster, is drawn."""
         units = len(clusters.clustering.labels) if clusters else patients
-        drawn = random.integers(units, size=(min(step, replicates - first), units))
-        times, refits = tally(np.ones(drawn.shape), drawn, units), {}
+        for first in range(0, replicates, step):
+            random = np.random.default_rng([seed, first])
+            drawn = random.integers(units, size=(min(step, replicates - first), units))
+            yield from np.split(tally(np.ones(drawn.shape), drawn, units), range(piece, len(drawn), piece))
+
+    def refit(times: np.ndarray) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], np.ndarray]:
+        refits = {}
         if clusters:
             refits, times = clusters.refit(times), clusters.times(times)
         if follow_up:
@@ -75,9 +89,9 @@ def bootstrap_batches(
         refits |= {name: refitter.refit(times) for name, refitter in refitters.items()}
         return refits, tally(times, pattern_of_patient, len(distinct))
 
-    def batch(firsts: range) -> tuple[Model, np.ndarray]:
-        chunks = in_threads(refit, firsts)
-        refits, counts = jax.tree.map(lambda *pieces: np.concatenate(pieces), *chunks)
+    def batch(pieces: list[np.ndarray]) -> tuple[Model, np.ndarray]:
+        chunks = in_threads(refit, pieces)
+        refits, counts = jax.tree.map(lambda *each: np.concatenate(each), *chunks)
         estimates = {name: refits[name][0] for name in refits}
         members = [np.arange(len(distinct))] if by is None else list(strata_of(distinct, by, fixed).values())
         leaves = []
@@ -98,9 +112,8 @@ def bootstrap_batches(
         ]
         return jax.tree.unflatten(structure, stacked), np.all([each for _, each in refits.values()], axis=0)
 
-    values = step * (len(distinct) + sum(map(np.size, jax.tree.leaves(template))))
-    starts, together = range(0, replicates, step), max(_VALUES_IN_A_BATCH // values, 1)
-    return (batch(starts[first : first + together]) for first in range(0, len(starts), together))
+    waiting = resamples()
+    return map(batch, ([first, *islice(waiting, together - 1)] for first in waiting))
 
 
 class _Refitter:
