@@ -17,6 +17,7 @@ from dahjax.fitting.prediction.population import strata_of, with_fixed
 from dahjax.fitting.random_effects.cluster_bootstrap import ClusterRefitter, for_resampling, require_room
 from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
 from dahjax.models.base import Model
+from dahjax.runtime.progress import progress_bar
 from dahjax.runtime.threads import in_threads
 
 _COUNTS_AT_ONCE = 2**21
@@ -72,6 +73,9 @@ def bootstrap_batches(
     if clusters:
         require_room(min(replicates, piece), template)
 
+    # The caller draws its own bar, so only a listener hears of this one.
+    bar = progress_bar(replicates, "Refitting bootstrap pilots", False)
+
     def resamples() -> Iterator[np.ndarray]:
         """How often each patient, or each cluster, is drawn."""
         units = len(clusters.clustering.labels) if clusters else patients
@@ -87,6 +91,7 @@ def bootstrap_batches(
         if follow_up:
             times = times[:, : len(pilot)] * follow_up.weights(times)
         refits |= {name: refitter.refit(times) for name, refitter in refitters.items()}
+        bar.update(len(times))
         return refits, tally(times, pattern_of_patient, len(distinct))
 
     def batch(pieces: list[np.ndarray]) -> tuple[Model, np.ndarray]:
