@@ -62,6 +62,8 @@ class Observed(Tabulated, init=False):
     _stays: ClassVar[StayRatio]
     _follow_up: ClassVar[FollowUp | None] = None
 
+    __repr__ = Tabulated.__repr__  # A dataclass would write its own, of every array.
+
     def __init__(
         self, pilot: pd.DataFrame, *, window: int, min_stay: int | str = 0, deaths_keep_days: bool = False
     ) -> None:

@@ -47,6 +47,8 @@ class OddsShifted(Tabulated, init=False):
     _order: np.ndarray
     _edges: np.ndarray
 
+    __repr__ = Tabulated.__repr__
+
     def __init__(
         self,
         source: Model,

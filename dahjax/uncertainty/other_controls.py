@@ -124,7 +124,7 @@ def _chosen(table: pd.DataFrame, fixed: Mapping[str, object], with_care: bool) -
     return table
 
 
-def summary_readings(effects: Sequence[Effect]) -> Iterator[Reading]:
-    for code, model in other_models(effects[0].control):
+def summary_readings(effects: Sequence[Effect], source: Model) -> Iterator[Reading]:
+    for code, model in other_models(source):
         assumption = f"The same summaries from {model.p_death:.1%} mortality and {code} stays"
         yield arm_reading("summaries", assumption, effects, lambda: model)  # noqa: B023

@@ -8,6 +8,7 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
+from dahjax.controls.summaries import SummaryFit
 from dahjax.effects.effect import Effect
 from dahjax.errors import InputError
 from dahjax.models.base import Model
@@ -24,7 +25,7 @@ from dahjax.uncertainty.readings import Reading, band_readings, mean_difference,
 def size_sensitivity(
     effect: Effect | Sequence[Effect] | Mapping[str, Effect],
     *,
-    pilot: Pilot | None = None,
+    pilot: Pilot | SummaryFit | None = None,
     fixed: Mapping[str, object] | None = None,
     strata: str | None = None,
     power: float | None = None,
@@ -43,7 +44,7 @@ def size_sensitivity(
     Args:
         effect: A result of `calibrate` or `state_effect`, or a list or dict with one for each treated arm.
         pilot: The fit behind the control arm, or its table of patients. `fixed` and `strata` are as for
-            `size_uncertainty`.
+            `size_uncertainty`. The model of `from_summaries` remembers its summaries.
         n: The planned size, by default that of the first row.
         size: The planned effect's `sample_size`, with the same `options`, if it is at hand.
 
@@ -56,6 +57,14 @@ def size_sensitivity(
     control = effects[0].control
     if not all(is_same_arm(control, each.control) for each in effects):
         raise InputError("The effects have different control arms. State them all on one.")
+    if isinstance(pilot, SummaryFit):
+        if not is_same_arm(control, pilot.model):
+            raise InputError(
+                "The effect is on another control arm than these summaries'. State it on their .model."
+            )
+        source, pilot = pilot.model, None
+    else:
+        source = control
     if pilot is None and (fixed or strata):
         raise InputError("fixed and strata name columns of a pilot. Give pilot= too, or leave them out.")
 
@@ -79,7 +88,7 @@ def size_sensitivity(
             return replace(reading, effects=(), reason=str(error)), math.nan
 
     readings = [planned, *(with_drift(reading)[0] for reading in others)]
-    readings += _extremes([with_drift(reading) for reading in summary_readings(effects)], design)
+    readings += _extremes([with_drift(reading) for reading in summary_readings(effects, source)], design)
     table = pd.DataFrame([_row(reading) for reading in readings]).astype({"n": "Int64"})
     simulated = [row for row, reading in enumerate(readings) if reading.effects and (row or n != size.n)]
     table.loc[0, "power"] = size.power
@@ -103,12 +112,13 @@ def _extremes(readings: Sequence[tuple[Reading, float]], design: Design) -> list
 
 def _row(reading: Reading) -> dict[str, object]:
     first = reading.effects[0] if reading.effects else None
+    # A narrow terminal shows only a table's first and last columns.
     return {
-        "group": reading.group,
-        "assumption": reading.assumption,
         "n": None,
         "power": np.nan,
         "mean_difference": mean_difference(first) if first else np.nan,
         "effect": first.description if first else "",
         "reason": reading.reason,
+        "group": reading.group,
+        "assumption": reading.assumption,
     }

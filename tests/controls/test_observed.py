@@ -147,3 +147,8 @@ def test_patients_lost_early_leave_kaplan_meiers_mortality_and_greenwoods_error(
     deaths = [own._resampled(np.random.default_rng(seed)).p_death for seed in range(300)]
     assert np.mean(deaths) == pytest.approx(mortality, abs=4 * error / 300**0.5)
     assert np.std(deaths) == pytest.approx(error, rel=4 / 600**0.5)
+
+
+def test_an_arm_with_no_model_prints_on_one_line():
+    assert repr(OWN) == "Observed(window=12, mean=3.125, p_death=0.25)"
+    assert "\n" not in repr(dj.state_effect(OWN, odds_ratio=2).treated)

@@ -84,8 +84,10 @@ def test_real_stays_are_shortened_before_the_window_cuts_them(real_data, as_fit)
 
 
 def test_from_a_mean_and_sd_the_range_holds_the_size_of_the_t_formula():
-    control = dj.from_summaries(window=28, mean_dah=16.4, sd_dah=11.3).model
-    table = dj.size_sensitivity(dj.calibrate(control, "stay", mean_difference=2.6), trials=2000)
+    found = dj.from_summaries(window=28, mean_dah=16.4, sd_dah=11.3)
+    effect = dj.calibrate(found.model, "stay", mean_difference=2.6)
+    table = dj.size_sensitivity(effect, trials=2000)
+    pd.testing.assert_frame_equal(dj.size_sensitivity(effect, pilot=found, trials=2000), table)
     fewest, most = sizes(table, "summaries")
     assert fewest < table["n"][0] < 796 < most
     np.testing.assert_allclose(table["mean_difference"], 2.6)

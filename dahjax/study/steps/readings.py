@@ -27,6 +27,7 @@ def other_readings(chosen: schema.Control, arm: ControlArm, simulator: Simulator
         raise
     except InputError as error:
         return Content(remarks=[f"Other readings of the effect were not assessed. {error}"])
+    table = table[["group", "assumption", *table.columns.drop(["group", "assumption"])]]
     return Content(
         values={"sensitivity": {"n": sized.n}},
         tables={"sensitivity": table},
