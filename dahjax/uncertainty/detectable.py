@@ -36,7 +36,8 @@ def detectable_effect(
     benefit, or a harm for `alternative="less"`. With a margin it may be the largest loss that the trial still
     shows to be non-inferior. Its `target` is its mean difference.
 
-    >>> round(detectable_effect([0.1, 0.2, 0.4, 0.3], "odds", n=1000).faces["effect"]["odds_ratio"], 1)
+    >>> effect = detectable_effect([0.1, 0.2, 0.4, 0.3], "odds", n=1000)
+    >>> print(effect.faces["effect"]["odds_ratio"].round(1))
     1.5
     """
     design, run = checked_options(options)
