@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -9,10 +10,12 @@ import dahjax as dj
 from benchmarks.scenario import CONTROL
 from benchmarks.timing import best_time, print_hardware
 
+_POPULATIONS = count()
+
 
 def population(kinds: int) -> dj.Mixture:
     """Each kind has its own mortality, stay and care, as with a continuous covariate in every part."""
-    risk = np.linspace(-0.5, 0.5, kinds)
+    risk = np.linspace(-0.5, 0.5, kinds) + 1e-6 * next(_POPULATIONS)  # so that no kept table serves twice
     components = CONTROL.shift({"p_death": risk, "extension.mu": risk, "care.mu": risk / 2})
     return dj.Mixture(components, np.ones(kinds))
 
@@ -23,8 +26,8 @@ def main() -> None:
     for parameter, target in [("extension.mu", 2), ("stay", 2), ("care.p_zero", -1)]:
         times = []
         for kinds in (fewest, 10 * fewest):
-            calibrate = partial(dj.calibrate, population(kinds), parameter, median_difference=target)
-            times.append(best_time(calibrate, 2))
+            calibrate = partial(dj.calibrate, parameter=parameter, median_difference=target)
+            times.append(min(best_time(partial(calibrate, population(kinds)), 1) for _ in range(2)))
         print(
             f"{parameter}, warm: {fewest:,} kinds {times[0]:.2f} s, {10 * fewest:,} kinds {times[1]:.2f} s, "
             f"{times[1] / times[0]:.1f}×",

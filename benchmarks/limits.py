@@ -12,7 +12,9 @@ import numpy as np, dahjax as dj
 from dahjax.limits import *
 from benchmarks.scenario import *
 LONG = dataclasses.replace(CONTROL, window=MAX_WINDOW)
-EVERY_SIZE, LOOKS = range(100, 100 + 2 * MAX_SIZES, 2), dj.GroupSequential(looks=10, futility=0)
+EVERY_SIZE = range(100, 100 + 2 * MAX_SIZES, 2)
+def looks(count):
+    return dj.GroupSequential(looks=count, futility=0)
 def power(arm, **options):
     dj.power(arm, arm.shift({{"extension.mu": -0.1}}), **{{"trials": 32}} | options)
 def grid(arm, effects, **options):
@@ -24,11 +26,11 @@ except dj.InputError as error:
 """
 EDGES = {
     "patients": "power(LONG, n=MAX_PATIENTS)",
-    "sizes": "power(LONG, n=EVERY_SIZE, interim=LOOKS)",
+    "sizes": "power(LONG, n=EVERY_SIZE, interim=looks(10))",
     "strata": "power(dj.Strata(dict.fromkeys(range(500), LONG)), n=5000, test='van_elteren')",
-    "cells": "grid(CONTROL, MAX_GRID_CELLS // MAX_SIZES, n=EVERY_SIZE, interim=LOOKS)",
+    "cells": "grid(CONTROL, MAX_GRID_CELLS // MAX_SIZES, n=EVERY_SIZE, interim=looks(3))",
     "scenarios": "grid(CONTROL, MAX_SCENARIOS, n=SIZES[: MAX_GRID_CELLS // MAX_SCENARIOS])",
-    "long_scenarios": "grid(LONG, MAX_SCENARIOS, n=10)",
+    "long_scenarios": "grid(dataclasses.replace(LONG, care=None), MAX_GRID_CHANCES // 1101, n=10)",
     "trials": "power(dataclasses.replace(CONTROL, window=7), n=4, trials=MAX_TRIALS)",
 }
 

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
 
-# Numbers in a member's table times members at once: bounds memory at about 8 MB an array.
-_CELLS_AT_ONCE = 2**20
+# Numbers in a member's table times members at once: bounds memory at about 32 MB an array.
+_CELLS_AT_ONCE = 2**22
 
 
 def _shapes(tree: object) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
@@ -57,7 +57,7 @@ def map_members(function: Callable[[Tree], Array], tree: Tree, cells: int) -> Ar
     varying = {place: leaves[place] for place, (batch, _) in enumerate(_shapes(tree)) if batch}
 
     def of_member(own: dict[int, Array]) -> Array:
-        return function(structure.unflatten([own.get(place, leaf) for place, leaf in enumerate(leaves)]))
+        return function(jax.tree.unflatten(structure, [own.get(at, leaf) for at, leaf in enumerate(leaves)]))
 
     results = lax.map(jax.vmap(of_member), varying)
     event = results.shape[2:]

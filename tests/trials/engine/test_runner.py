@@ -99,3 +99,9 @@ def test_every_accelerator_gets_a_block_of_the_default_trials(monkeypatch, devic
     monkeypatch.setattr(runner, "runs_on_cpu", lambda: False)
     monkeypatch.setattr(runner.jax, "device_count", lambda: devices)
     assert len(range(0, 10_000, runner.shared_block(runner.block_size(2000), 10_000))) == devices
+
+
+def test_a_table_whose_counts_would_not_fit_is_refused_before_any_trial():
+    work = runner.Work("large", pytest.fail, None, range(100), (2, 10_000, 1, 10, 3))
+    with pytest.raises(dj.InputError, match="60,000,000 numbers, above the limit of 40,000,000"):
+        runner.tallies_of(work, runner.Run(), None)
