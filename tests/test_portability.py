@@ -40,13 +40,18 @@ sys.addaudithook(forbid)
 MAIN_JOB = """
 from dahjax.cli import main
 
-for command in (["init", "Łódź pilot.csv"], ["design", "study.toml", "--out", "Wyniki é"]):
+for command in (["init", "Łódź pilot.csv"], ["design", "mine.toml", "--out", "Wyniki é"]):
     sys.argv[1:] = command
     assert main() == 0
-    with open("study.toml", encoding="utf-8") as file:
-        text = file.read()
-    with open("study.toml", "w", encoding="utf-8-sig", newline="\\r\\n") as file:
-        file.write(f'title = "Łódź ≥ 65"\\n{text}\\n[uncertainty]\\nreplicates = 20\\n')
+"""
+STUDY = """
+title = "Łódź ≥ 65"
+data.file = '.\\Łódź pilot.csv'
+endpoint = { window = 90, min_stay = 4 }
+effect = { parameter = "stay", mean_difference = 2 }
+sensitivity.enabled = false
+uncertainty.replicates = 20
+output.workbook = true
 """
 
 pytestmark = pytest.mark.skipif(
@@ -62,6 +67,7 @@ def as_on_windows(code, folder):
 
 def test_the_main_job_needs_no_posix_call_open_file_rename_or_utf8_console(pilot, tmp_path):
     pilot.to_csv(tmp_path / "Łódź pilot.csv", index=False, lineterminator="\r\n")
+    (tmp_path / "mine.toml").write_text(STUDY, "utf-8-sig", newline="\r\n")
     (out := tmp_path / "Wyniki é").mkdir()
     (out / "report.html").write_text("An earlier report.", "utf-8")
     done = as_on_windows(MAIN_JOB, tmp_path)

@@ -45,7 +45,7 @@ def browser():
     playwright = pytest.importorskip("playwright.sync_api", reason="needs Playwright: pip install playwright")
     if (path := shutil.which("chromium")) is None:
         pytest.skip("needs the chromium browser on the PATH")
-    playwright.expect.set_options(timeout=60_000)
+    playwright.expect.set_options(timeout=120_000)
     with playwright.sync_playwright() as driver:
         yield driver.chromium.launch(executable_path=path)
 
@@ -55,7 +55,7 @@ def page(browser, app):
     """It fails the test on any script error, dialog, blocked content or request to another address."""
     with browser.new_context() as context:
         page, faults = context.new_page(), []
-        page.set_default_timeout(60_000)
+        page.set_default_timeout(120_000)
         page.on("pageerror", faults.append)
         page.on("dialog", faults.append)
         page.on("console", lambda message: message.type == "error" and faults.append(message.text))

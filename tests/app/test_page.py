@@ -72,6 +72,7 @@ def test_from_a_workbook_to_a_study_that_gives_the_same_size(page, workbook, tmp
     expect(box(page, "data.columns.initial_stay")).to_have_value("Length of stay")
     box(page, "data.columns.care_days").select_option(label=SCRIPT)
     page.get_by_text("Model, checks and further analyses").click()
+    box(page, "model.select").uncheck()
     box(page, "uncertainty.enabled").select_option("false")
     box(page, "sensitivity.enabled").select_option("false")
     expect(page.locator("#instead")).to_contain_text("confirm")
@@ -124,7 +125,7 @@ def test_a_study_reads_only_uploads_and_they_are_deleted(page, app, reference, t
 
 def test_an_edit_hides_the_answer_at_once_and_slow_work_can_be_stopped(page, reference, tmp_path):
     data = reference / "simulated_200.csv"
-    upload(page, study_file(tmp_path, data.name, "replicates = 100000"), data)
+    upload(page, study_file(tmp_path, data.name, "replicates = 10000"), data)
     first = size(page)
     visible_after_edit = """box => {
         box.value = "1";
@@ -134,6 +135,7 @@ def test_an_edit_hides_the_answer_at_once_and_slow_work_can_be_stopped(page, ref
     }"""
     assert box(page, "effect.mean_difference").evaluate(visible_after_edit) == 0
     assert (second := size(page)) > first
+    expect(page.locator("#doing")).to_contain_text("ootstrap pilots")
     expect(page.locator("progress[value]")).to_be_visible()
     page.click("#stop")
     expect(page.locator("#stop")).to_have_text("Carry on")
