@@ -28,9 +28,9 @@ def memory_limit() -> float:
 
 
 def require_memory(what: str, needed: float, remedy: str) -> None:
-    """`needed` is an estimate in bytes. A third of the limit is kept for JAX and the caller's own data."""
-    if needed > _ALWAYS_FITS and needed > (limit := memory_limit()) * 2 / 3:
+    """`needed` is an estimate in bytes. Half of the limit is kept for JAX and the caller's own data."""
+    if needed > _ALWAYS_FITS and needed > (limit := memory_limit()) / 2:
         raise InputError(
-            f"{what} would need about {needed / 2**30:,.1f} GB of memory, which is more than two thirds of "
+            f"{what} would need about {needed / 2**30:,.1f} GB of memory, which is more than half of "
             f"the {limit / 2**30:,.1f} GB that this process may use. {remedy}"
         )

@@ -94,7 +94,7 @@ class Problem:
         optimiser: "GradientTransformation | None" = None,
     ):
         self.response = response
-        self._by = {} if optimiser is None else {"program": partial(fit_batch_by, optimiser=optimiser)}
+        self._optimiser = optimiser
         # Sorted by y, most blocks of rows end their recurrence after a few days.
         first, self.row_of_patient = distinct_rows(np.column_stack([y, limit, *matrices]))
         self.y, self.limit = y[first], limit[first]
@@ -143,7 +143,9 @@ class Problem:
 
     def minimise(self, starts: np.ndarray, weights: np.ndarray | None = None) -> Minimum:
         """A result for each start, with the pilot's row weights or a row of `weights` for each."""
-        fit = partial(run, self.response.kernel, **self._by)
+        fit = partial(run, self.response.kernel)
+        if self._optimiser:
+            fit = partial(fit, program=partial(fit_batch_by, optimiser=self._optimiser))
         if weights is not None and len(self.y) > _MANY_ROWS:
             # A resample leaves out a third of the patients, whose rows then need no arithmetic.
             pairs = zip(np.broadcast_to(weights, (len(starts), len(self.y))), starts, strict=True)
@@ -179,7 +181,7 @@ class Problem:
         agreed = all(abs(each.log_likelihood - best.log_likelihood) < _SAME_MAXIMUM for each in found)
         if self.response.concave or (agreed and best.status == CONVERGED and self._is_well_determined(best)):
             return best
-        if self._by and best.status != CONVERGED:
+        if self._optimiser and best.status != CONVERGED:
             return best  # The optimiser is at fault, and not the starts.
         if len(best.point) > _MOST_TO_SCATTER:
             return best._replace(several_maxima=_is_rivalled(best, found))
