@@ -69,7 +69,7 @@ def form_for(tables: Tables, roles: Roles) -> Table:
 
 
 def _members(section: type[Section], prefix: str, given: Tables, roles: Roles) -> Iterator[Field | Table]:
-    keys = {
+    keys: dict[str, tuple[object, object]] = {
         info.alias or key: (Annotated[info.annotation, *info.metadata, None], _default(info))
         for key, info in section.model_fields.items()
     }

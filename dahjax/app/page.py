@@ -72,7 +72,7 @@ class Visit:
 
         def tell(state: State) -> None:
             parts = view.parts_html(state)
-            message = {
+            message: dict[str, object] = {
                 "edit": edit,
                 "stage": state.stage,
                 "sized": state.results is not None,

@@ -65,7 +65,7 @@ function showFaults(faults) {
     for (let fold = place; (fold = fold.parentElement.closest("details")); ) fold.open = true;
     const box = place.parentElement.querySelector("[name]:enabled");
     if (place.parentElement.matches(".field")) box.setAttribute("aria-invalid", "true");
-    const link = { type: "button", className: "link", textContent: "Go to it", onclick: () => box.focus() };
+    const link = { type: "button", className: "link", textContent: "Go to it", onclick: () => box?.focus() };
     item.append(" ", Object.assign(document.createElement("button"), link));
   }
 }
