@@ -10,6 +10,7 @@ from dahjax.errors import InputError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ALWAYS_FITS = 2**28
+_USABLE = 0.6  # A limit on addresses also counts those that JAX and its threads reserve and never use.
 
 
 def memory_limit() -> float:
@@ -18,7 +19,9 @@ def memory_limit() -> float:
     if sys.platform != "win32":
         import resource
 
-        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        limits += [
+            resource.getrlimit(kind)[0] * _USABLE for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        ]
         with suppress(ValueError, OSError):
             limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         for path in _CONTAINER_LIMITS:
@@ -32,5 +35,5 @@ def require_memory(what: str, needed: float, remedy: str) -> None:
     if needed > _ALWAYS_FITS and needed > (limit := memory_limit()) / 2:
         raise InputError(
             f"{what} would need about {needed / 2**30:,.1f} GB of memory, which is more than half of "
-            f"the {limit / 2**30:,.1f} GB that this process may use. {remedy}"
+            f"the {limit / 2**30:,.1f} GB that this process can use. {remedy}"
         )

@@ -15,7 +15,7 @@ def test_a_lowered_limit_of_the_process_is_seen(monkeypatch):
     resource = pytest.importorskip("resource")
     assert memory.memory_limit() > 2**28
     monkeypatch.setattr(resource, "getrlimit", lambda _: (2**20, -1))
-    assert memory.memory_limit() == 2**20
+    assert 2**19 < memory.memory_limit() <= 2**20
 
 
 def test_too_much_for_the_memory_is_refused_with_both_sizes(pilot, monkeypatch):
