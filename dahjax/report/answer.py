@@ -60,10 +60,11 @@ def size_range(values: Values, tables: Tables) -> str:
     upper = (
         f"to {patients(max(sizes))} patients" if math.isfinite(max(sizes)) else "patients up, with no limit"
     )
+    least, most = percent(np.nanmin(powers), 0), percent(np.nanmax(powers), 0)
+    power = least if least == most else f"from {least} to {most}"
     return (
         f"Other readings of the same effect and evidence need from {patients(min(sizes))} {upper}, and give "
-        f"{values['sensitivity']['n']:,} patients from {percent(np.nanmin(powers), 0)} to "
-        f"{percent(np.nanmax(powers), 0)} power{phrases.unresized(values)}."
+        f"{values['sensitivity']['n']:,} patients {power} power{phrases.unresized(values)}."
     )
 
 
@@ -76,7 +77,8 @@ def _greatest_mover(tables: Tables) -> str:
 
     if change(most := max(rows[1:], key=change)) < _ALIKE:
         return f"None of them moves the size by as much as {level(_ALIKE)}."
-    case = f"{'if' if most['group'] == 'source' else 'using'} {phrases.small(most['assumption'])}"
+    assumption = phrases.small(phrases.without_codes(most["assumption"]))
+    case = f"{'if' if most['group'] == 'source' else 'using'} {assumption}"
     needs = f"the trial needs {patients(most['n'])}" if math.isfinite(most["n"]) else "no size is enough"
     return f"What moves the size most is {_TOPICS[most['group']]}: {case}, {needs}."
 

@@ -1,6 +1,7 @@
 """The words for numbers, models and effects that the summary and the report share."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -79,6 +80,10 @@ def small(text: str) -> str:
 def family_words(code: str) -> str:
     zeros = {"ZI": "zero-inflated ", "ZA": "zero-adjusted "}.get(code[:2])
     return zeros + _FAMILIES[code[2:]] if zeros else _FAMILIES[code]
+
+
+def without_codes(text: str) -> str:
+    return re.sub(rf"\b(Z[IA])?({'|'.join(_FAMILIES)})\b", lambda code: family_words(code[0]), text)
 
 
 def unresized(values: Values) -> str:

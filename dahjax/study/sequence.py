@@ -23,7 +23,6 @@ _DOING = {
     "fit_model": "Fitting the model",
     "control_arm": "Building the control arm",
     "trial_arms": "Finding the effect",
-    "infer": "Answering [inference]",
     "find_size": "Finding the size",
     "summarise_interim": "Simulating the interim looks",
     "without_adjustment": "Finding the size without adjustment",
