@@ -86,7 +86,7 @@ class Distribution(Pytree):
         tables = []
         for first in range(0, rows, at_once):
             index = np.minimum(np.arange(first, first + at_once), rows - 1)
-            block = structure.unflatten([leaf[index] for leaf in leaves])
+            block = jax.tree.unflatten(structure, [leaf[index] for leaf in leaves])
             tables.append(program(block, limit[index].astype(np.int32), days))
         return np.concatenate([np.asarray(table)[:, :size] for table in tables])[:rows]
 
@@ -141,8 +141,8 @@ def _log_prob(distribution: Distribution, y: Array, limit: Array) -> Array:
 
 
 @cached_jit(static="size", cpu_options=QUICK_TO_COMPILE)
-def _pmf(distribution: Distribution, limit: Array, size: int) -> Array:
-    distribution, limit = distribution._broadcast(limit)
+def _pmf(distribution: Distribution, limits: ArrayLike, size: int) -> Array:
+    distribution, limit = distribution._broadcast(limits)
     positive_limit = jnp.maximum(limit, 1)
     start, step = distribution._walk(positive_limit)
     days = jnp.arange(size, dtype=limit.dtype)

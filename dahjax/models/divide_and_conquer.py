@@ -79,9 +79,8 @@ class DivideAndConquer(MortalModel, kw_only=True):
             return None
         weights, dtype = np.ones(1) if weights is None else weights, self._dtype()
         floors = np.broadcast_to(np.rint(np.asarray(self.min_stay)).astype(int), weights.shape)
-        extension, protocol, care = (
-            by_kind(part, weights.size, dtype) for part in (self.extension, self.protocol, self.care)
-        )
+        extension = by_kind(self.extension, weights.size, dtype)
+        protocol, care = by_kind(self.protocol, weights.size, dtype), by_kind(self.care, weights.size, dtype)
         deaths = weights * np.asarray(self.p_death)
         return Pooled(self.window, floors, weights - deaths, deaths.sum(), extension, protocol, care, dtype)
 

@@ -58,7 +58,7 @@ def grow(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array, s
 
 def _draw(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array) -> Array:
     """Inverts the cdf for all categories at once: a patient counts in each whose threshold is above them."""
-    key, thresholds = arm.key[:, None, None, :, None], arm.thresholds
+    key, thresholds = jnp.asarray(arm.key)[:, None, None, :, None], arm.thresholds
 
     def add(group: Array, histogram: Array) -> Array:
         numbers = group * _PATIENTS_AT_ONCE + jnp.arange(_PATIENTS_AT_ONCE, dtype=jnp.int32)
@@ -80,7 +80,7 @@ def _split(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array)
     def place(placed: Array, category: tuple[Array, Array]) -> tuple[Array, Array]:
         number, hazard = category
         # Counting down from the top keeps these counters clear of every trial's number.
-        key = threefry(arm.key[:, None, :, None], ~number, start.astype(jnp.uint32))
+        key = threefry(jnp.asarray(arm.key)[:, None, :, None], ~number, start.astype(jnp.uint32))
 
         def uniforms(attempt: Array) -> tuple[Array, Array]:
             words = lax.optimization_barrier(threefry(key, trials, attempt))
@@ -91,4 +91,4 @@ def _split(histogram: Array, arm: Arm, trials: Array, start: Array, stop: Array)
         return placed, placed.astype(histogram.dtype)
 
     numbers = jnp.arange(len(arm.hazards), dtype=jnp.uint32)
-    return histogram + lax.scan(place, jnp.zeros_like(new), (numbers, arm.hazards))[1]
+    return histogram + lax.scan(place, jnp.zeros_like(new), (numbers, jnp.asarray(arm.hazards)))[1]
