@@ -18,6 +18,8 @@ ASSUMPTION = (
     "This assumes that being lost is unrelated to a patient's outlook, and that a death after the last "
     "contact would not be known."
 )
+# From this weight on, the lost outnumber the survivors who stand for them.
+_HEAVY = 2
 
 
 def weights_of(table: pd.DataFrame) -> np.ndarray:
@@ -83,12 +85,18 @@ class FollowUp:
 
     @property
     def note(self) -> str:
-        died = self.known_on <= self.window
-        mortality = np.average(died, weights=self.weights())
+        died, weights = self.known_on <= self.window, self.weights()
+        mortality = np.average(died, weights=weights)
+        heavy = (
+            f" Each survivor who was followed to the end stands for {weights.max():.1f} patients, so much "
+            "rests on that. If follow-up ended when patients went home, it is false, and both mortality and "
+            "stays are far too high. If those last seen alive are known to have survived, drop the day of "
+            "last contact."
+        )
         return (
             f"Follow-up ended early for {counted(len(self.lost_on), 'patient')} of {len(self):,}. The others "
             f"are weighted to stand for them, which gives Kaplan–Meier's mortality of {mortality:.1%} "
-            f"({died.mean():.1%} unweighted). {ASSUMPTION}"
+            f"({died.mean():.1%} unweighted). {ASSUMPTION}{heavy * bool(weights.max() >= _HEAVY)}"
         )
 
 

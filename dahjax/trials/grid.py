@@ -233,7 +233,7 @@ def power_grid(
     if measure != "coefficient":
         table.insert(len(axes) + 1, "coefficient", by_row)
     table = table.join(results.drop(columns="n"))
-    table.loc[np.isnan(by_row), table.columns.intersection(["power", "power_se", "expected_n"])] = np.nan
+    table.loc[np.isnan(by_row), table.columns.str.startswith(("power", "expected_"))] = np.nan
     warnings += outcomes.warnings(design.test.name, alphas)
     table = described(table, run, axes=(measure, *axes), parameter=parameter, warnings=tuple(warnings))
     if "clusters" in table:

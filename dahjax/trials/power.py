@@ -16,6 +16,7 @@ from dahjax.trials.engine.runner import Run
 from dahjax.trials.rates import Outcomes
 from dahjax.trials.scenarios import Scenarios, treatments_of
 from dahjax.trials.simulation import Options, Simulation, checked_options, checked_sizes
+from dahjax.words import joined
 
 
 def described(table: pd.DataFrame, run: Run, **attrs: object) -> pd.DataFrame:
@@ -110,7 +111,8 @@ def compare_tests(
 ) -> pd.DataFrame:
     """`power` for each of `tests`, on the same simulated trials, and whether each `holds_size`.
 
-    By default it takes every test that applies. A `margin` is on one test's scale, so it needs `tests`.
+    By default it takes every test that applies. A `margin` or a prior is on one test's scale, so it needs
+    `tests`.
     """
     if options.get("margin") is not None and tests is None:
         raise InputError("A margin is on one test's own scale. Name the tests that share it in tests=.")
@@ -119,6 +121,12 @@ def compare_tests(
     )
     chosen = _usual_tests(control, treated, options) if tests is None else as_list("tests", tests)
     designs = [checked_options({**options, "test": test}, treated)[0] for test in chosen]
+    scales = [scale.replace("_", " ") for scale in dict.fromkeys(design.test.scale for design in designs)]
+    if scales[1:] and getattr(shared.interim, "prior_sd", None):
+        raise InputError(
+            f"A prior is on one test's own scale, and these tests measure the {joined(scales)}. Name in "
+            "tests= those that share the prior's, or leave out prior_sd."
+        )
     sizes = checked_sizes(shared, n)
     scenarios = [Scenarios.of_pair(design, control, treated) for design in designs]
     names = [each.fingerprint(design) for each, design in zip(scenarios, designs, strict=True)]
@@ -130,4 +138,6 @@ def compare_tests(
         table["holds_size"] = ~outcomes.size_faults(design.alpha)[0].ravel() & table["type1_error"].notna()
         tables.append(table)
     warnings = tuple(sentence for table in tables for sentence in table.attrs["warnings"])
+    if scales[1:] and options.get("margin") is not None:
+        warnings += (f"The one margin is read as a {joined(scales)}, so the tests' hypotheses differ.",)
     return described(pd.concat(tables, ignore_index=True), run, alpha=shared.alpha, warnings=warnings)

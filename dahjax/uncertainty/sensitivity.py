@@ -78,14 +78,19 @@ def size_sensitivity(
     if (size := checked_size(size, power)) is None:
         alone: Options = {**options, "checkpoint": None}
         size = sample_size(*pair(planned), power=0.9 if power is None else power, max_n=max_n, **alone)
-    n = size.n if n is None else n
+    n, planned_drift = size.n if n is None else n, drift_of(design, *pair(planned))
 
     def with_drift(reading: Reading) -> tuple[Reading, float]:
         """A reading that the design cannot serve, as a test of parts cannot an odds ratio, gets a reason."""
         try:
-            return reading, drift_of(design, *pair(reading)) if reading.effects else math.nan
+            drift = drift_of(design, *pair(reading)) if reading.effects else math.nan
         except InputError as error:
             return replace(reading, effects=(), reason=str(error)), math.nan
+        # A two-sided test has power against the opposite effect too, which is not what is planned.
+        if design.two_sided and drift * planned_drift < 0:
+            reason = f"The effect reverses, with {reading.effects[0].description}, so no size is enough."
+            return replace(reading, effects=(), reason=reason), math.nan
+        return reading, drift
 
     readings = [planned, *(with_drift(reading)[0] for reading in others)]
     readings += _extremes([with_drift(reading) for reading in summary_readings(effects, source)], design)

@@ -125,3 +125,10 @@ def test_care_days_that_are_not_modelled_may_be_faulty():
     assert "care" not in dj.select(untidy, **ENDPOINT, families={"extension": "NBI", "care": []}).parts
     with pytest.raises(dj.InputError, match="care_days"):
         dj.fit(untidy, **ENDPOINT)
+
+
+def test_follow_up_that_stops_at_discharge_is_warned_of():
+    pilot = pd.DataFrame({"died": [1, *[0] * 9], "initial_stay": [2, *[5] * 6, 40, 40, 40]})
+    arm = dj.Observed(pilot.assign(last_known_day=pilot["initial_stay"]), window=30)
+    assert any("stands for 3.0 patients" in each and "went home" in each for each in arm.warnings)
+    assert not any("went home" in each for each in plain_fit().warnings)

@@ -66,6 +66,13 @@ def test_sizes_needed_interpolates_and_says_what_it_cannot():
     assert needed.n.isna().sum() == 3
 
 
+def test_a_target_out_of_reach_has_no_expected_size_or_duration():
+    options = {"interim": dj.GroupSequential(), "accrual": 20, "trials": 50}
+    grid = dj.power_grid(CONTROL, "extension.mu", median_difference=[2, 9], n=300, **options)
+    expected = grid[["power", "expected_n", "expected_overrun", "expected_months"]]
+    assert expected.isna().to_numpy().tolist() == [[False] * 4, [True] * 4]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

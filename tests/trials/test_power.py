@@ -147,6 +147,12 @@ def test_strata_have_fixed_shares_and_van_elteren_gains_from_them():
         dj.power(control, TREATED, n=200)
 
 
+def test_one_margin_on_two_scales_is_warned_of():
+    options = {"margin": 0.8, "alternative": "greater", "trials": 1}
+    table = dj.compare_tests(CONTROL, CONTROL, n=1000, tests=["welch", "brunner_munzel"], **options)
+    assert "read as a mean difference and win odds" in table.attrs["warnings"][-1]
+
+
 @pytest.mark.parametrize(("test", "margin"), [("welch", 3), ("brunner_munzel", 0.8)])
 def test_non_inferiority_has_its_size_at_the_margin(test, margin):
     row = dj.power(

@@ -93,6 +93,14 @@ def test_from_a_mean_and_sd_the_range_holds_the_size_of_the_t_formula():
     np.testing.assert_allclose(table["mean_difference"], 2.6)
 
 
+def test_a_reading_that_turns_a_benefit_into_a_harm_has_no_size():
+    healthier = pd.DataFrame({"died": [1, *[0] * 49], "initial_stay": np.arange(50) + 4})
+    pilot = dj.Observed(healthier, window=90, min_stay=4)
+    row = dj.size_sensitivity(dj.state_effect(SICK, mortality=0.08), pilot=pilot).iloc[-1]
+    assert pd.isna(row[["n", "power"]]).all()
+    assert "reverses, with mortality of 8% in place of 2%" in row["reason"]
+
+
 @pytest.mark.parametrize(
     "options",
     [

@@ -197,8 +197,12 @@ def _analysis(study: Tables) -> Iterator[str]:
 
 def _compare_tests(study: Tables) -> Iterator[str]:
     compared = table_at(study, "compare_tests")
-    if "margin" in table_at(study, "trial") and "compare_tests" in study and "tests" not in compared:
-        yield "compare_tests.tests is missing. A margin is on one test's scale: name those that share it."
+    scaled = {
+        "margin": "margin" in table_at(study, "trial"),
+        "prior": "prior_sd" in table_at(study, "trial", "bayesian"),
+    }
+    for name in filter(scaled.get, scaled) if "compare_tests" in study and "tests" not in compared else ():
+        yield f"compare_tests.tests is missing. A {name} is on one test's scale: name those that share it."
 
 
 def _grid(study: Tables) -> Iterator[str]:

@@ -55,6 +55,15 @@ def test_power_and_familywise_error_agree_with_numpy(multiplicity, efficacy):
     assert_rate(row.type1_error, 1 - crossing)
 
 
+def test_holm_steps_down_one_treatment_at_a_time():
+    # So lax a level sets the steps far apart.
+    arms, options = [HIGH, CONTROL, CONTROL], {"alternative": "greater", "alpha": 0.4}
+    row = dj.power(CONTROL, arms, n=400, multiplicity="holm", **options).iloc[0]
+    efficacy = stats.norm.isf(0.4 / np.array([[3], [2], [1]]))
+    better, _ = design_peer.simulate(pmfs(CONTROL, *arms), [[100]] * 4, efficacy, trials=6_000)
+    assert_same_mean(row.power_all, better.all(0))
+
+
 def test_arms_dropped_at_looks_agree_with_numpy():
     interim = dj.GroupSequential(spending="pocock", futility=0.5)
     found = dj.interim_summary(

@@ -146,6 +146,13 @@ class Bayesian(StoppingLooks):
         cautions = list(outcomes.cautions)
         if self.superiority is not None:
             cautions.append("The threshold of superiority is stated, so alpha does not set the type I error.")
+        elif design.two_sided and self.prior_mean:
+            side, alternative = ("benefit", "greater") if self.prior_mean > 0 else ("harm", "less")
+            cautions.append(
+                f"The prior leans to {side}, so false claims of {side} take more than half of the two-sided "
+                "type I error, and can take nearly all. That makes the trial smaller. To hold them to half, "
+                f"give alternative={alternative!r} and half the alpha."
+            )
         if design.arm_sizes(looks[:, 0].max()).min() < _FEWEST_AN_ARM:
             cautions.append(
                 f"The first look has under {_FEWEST_AN_ARM} patients in an arm, where the large-sample "

@@ -54,7 +54,19 @@ def test_a_prior_on_the_win_odds_weighs_as_its_large_sample_variance_says():
 
 def test_a_two_sided_threshold_under_an_optimistic_prior_spends_alpha():
     rule = dj.Bayesian(prior_mean=0.2, prior_sd=0.15)
-    assert_rate(dj.power(CONTROL, LOW, n=900, interim=rule).type1_error[0], 0.05)
+    found = dj.interim_summary(CONTROL, LOW, n=900, interim=rule)
+    assert_rate(found.type1_error, 0.05)
+    assert (
+        crossing_chance(np.arange(1, 4) / 3, np.full(3, -np.inf), found.looks.efficacy_z.to_numpy()) > 0.045
+    )
+    assert "false claims of benefit take more than half" in found.warnings[-1]
+
+
+def test_one_prior_is_not_read_on_the_scales_of_several_tests():
+    options = {"n": 900, "interim": dj.Bayesian(prior_sd=0.5), "trials": 1, **ONE_SIDED}
+    with pytest.raises(dj.InputError, match="prior is on one test's own scale"):
+        dj.compare_tests(CONTROL, LOW, **options)
+    assert len(dj.compare_tests(CONTROL, LOW, tests=["mann_whitney"], **options)) == 1
 
 
 def test_a_prior_for_fewer_days_mirrors_one_for_more():
