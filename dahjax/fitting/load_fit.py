@@ -35,10 +35,10 @@ def load_fit(path: str | os.PathLike[str]) -> Fit:
     document = _document(Path(path))
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise InputError(f"{path} is not a saved fit. Give a whole JSON file written by Fit.save.")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path} is a fit in version {document.get('version')!r:.20} of the format, and this dahjax "
-            f"reads version {VERSION}. Upgrade dahjax."
+            f"reads up to version {VERSION}. Upgrade dahjax."
         )
     try:
         saved = SavedFit.model_validate(document)

@@ -20,7 +20,8 @@ from dahjax.words import joined
 
 
 def described(table: pd.DataFrame, run: Run, **attrs: object) -> pd.DataFrame:
-    table.attrs = {"trials": run.trials, "seed": run.seed, **attrs}
+    table.attrs = {}
+    table.attrs.update(trials=run.trials, seed=run.seed, **attrs)
     return table
 
 

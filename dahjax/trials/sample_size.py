@@ -202,7 +202,9 @@ def sample_size(
     curve.attrs = coarse.attrs
     n_control, *n_treated = design.arm_sizes(n).tolist()
     lower, upper = _interval(coarse, n, target, run.trials, design)
-    rates = {name: float(row.at[0, name]) for name in ("power", "power_se", "type1_error", "type1_error_se")}
+    rates = {
+        name: float(row[name].iloc[0]) for name in ("power", "power_se", "type1_error", "type1_error_se")
+    }
     warnings = (
         row.attrs["warnings"]
         + tuple(outcomes.falling_power(design.test.name))

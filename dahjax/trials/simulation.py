@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import cast
 
 import numpy as np
 from jax import Array
@@ -44,7 +45,7 @@ def checked_options(
         raise InputError(f"There is no option {name!r}. {suggest(name, known)}")
     run = {name: value for name, value in options.items() if name in RunOptions.__annotations__}
     design = {name: options[name] for name in options.keys() - run.keys()}
-    return Design.checked(list(treatments_of(treated)), **design), Run.checked(**run)
+    return Design.checked(list(treatments_of(treated)), **design), Run.checked(**cast(RunOptions, run))
 
 
 def large_enough(design: Design, sizes: np.ndarray) -> np.ndarray:

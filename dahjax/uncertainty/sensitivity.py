@@ -57,14 +57,13 @@ def size_sensitivity(
     control = effects[0].control
     if not all(is_same_arm(control, each.control) for each in effects):
         raise InputError("The effects have different control arms. State them all on one.")
+    source = control
     if isinstance(pilot, SummaryFit):
         if not is_same_arm(control, pilot.model):
             raise InputError(
                 "The effect is on another control arm than these summaries'. State it on their .model."
             )
         source, pilot = pilot.model, None
-    else:
-        source = control
     if pilot is None and (fixed or strata):
         raise InputError("fixed and strata name columns of a pilot. Give pilot= too, or leave them out.")
 

@@ -1,6 +1,8 @@
 """Follow-up that ends early, from episodes to checks, against the truth and statsmodels' Kaplan–Meier."""
 
+import json
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -132,3 +134,9 @@ def test_follow_up_that_stops_at_discharge_is_warned_of():
     arm = dj.Observed(pilot.assign(last_known_day=pilot["initial_stay"]), window=30)
     assert any("stands for 3.0 patients" in each and "went home" in each for each in arm.warnings)
     assert not any("went home" in each for each in plain_fit().warnings)
+
+
+def test_version_2_of_a_saved_fit_keeps_its_weights():
+    stored = dj.load_fit(Path(__file__).parents[1] / "formats" / "fit_v2.json")
+    assert np.asarray(stored.model().pmf()) == pytest.approx(np.asarray(plain_fit().model().pmf()), abs=1e-6)
+    assert json.loads(stored.to_json())["weights"] == json.loads(plain_fit().to_json())["weights"]

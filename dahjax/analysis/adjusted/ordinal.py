@@ -58,7 +58,9 @@ def _at_cuts(table: Table, ends: _Ends) -> tuple[Table, Array]:
     if table.category is None:
         return table._replace(counts=under + jnp.roll(over, -1, axis=1)), under
     cuts = jnp.concatenate([table.category, jnp.maximum(table.category - 1, 0)])
-    terms, row = (jnp.tile(table.terms, (2, 1)), None) if table.row is None else (table.terms, jnp.tile(table.row, 2))
+    terms, row = (
+        (jnp.tile(table.terms, (2, 1)), None) if table.row is None else (table.terms, jnp.tile(table.row, 2))
+    )
     return Table(terms, jnp.concatenate([under, over]), cuts, row), jnp.concatenate([under, 0 * over])
 
 

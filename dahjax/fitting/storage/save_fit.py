@@ -14,7 +14,7 @@ from dahjax.fitting.prediction.patient_models import Assembly, patterns
 from dahjax.formulas.matrices import Design, label_of
 from dahjax.version import __version__
 
-FORMAT, VERSION = "dahjax fit", 1
+FORMAT, VERSION = "dahjax fit", 2
 
 
 def to_json(
@@ -30,7 +30,8 @@ def to_json(
     notes = [note for note in patients.attrs.get("notes", ()) if not note.endswith(ASSUMPTION)]
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        # Version 2 adds only the follow-up weights, so a fit without them stays open to older releases.
+        "version": VERSION if WEIGHT in patients else 1,
         "dahjax": __version__,
         "model": model,
         "window": assembly.window,

@@ -87,7 +87,11 @@ def _is_partial(name: str) -> bool:
 
 def free_days(table: pd.DataFrame) -> list[str]:
     """The columns that count days free of hospital, of a ventilator or the like."""
-    return [name for name in table if re.search(_FREE_DAYS, words_of(name)) and _could_be(table[name], "dah")]
+    return [
+        name
+        for name in table.columns
+        if re.search(_FREE_DAYS, words_of(name)) and _could_be(table[name], "dah")
+    ]
 
 
 def _two_endpoints(table: pd.DataFrame, found: dict[str, list[str]]) -> bool:

@@ -65,7 +65,7 @@ def test_version_1_still_loads_to_the_fit_of_its_pilot(regression, cohort):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["version"], 2, "Upgrade dahjax"),
+        (["version"], 3, "Upgrade dahjax"),
         (["format"], "other", "not a saved fit"),
         (["model"], "flipped_poisson", "parts are not those"),
         (["window"], 10**9, "window"),
