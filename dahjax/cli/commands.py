@@ -39,7 +39,7 @@ def simulate(options: Namespace) -> str:
         from dahjax.runtime.writing import csv_text
         from dahjax.study.file.study_file import read_study
         from dahjax.study.outputs import write_outputs
-        from dahjax.study.steps.simulated_patients import simulate_patients
+        from dahjax.study.simulated_patients import simulate_patients
 
         source = read_study(options.study, data=options.data)
         patients = simulate_patients(source, options.n, options.seed, cohort=options.cohort)

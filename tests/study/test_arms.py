@@ -5,7 +5,7 @@ import pytest
 
 import dahjax as dj
 from dahjax.study.file.study_file import read_study
-from dahjax.study.steps.simulated_patients import simulate_patients
+from dahjax.study.simulated_patients import simulate_patients
 from tests.scenario import CONTROL
 from tests.studies import EFFECT, ENDPOINT, EXAMPLES, NO_SENSITIVITY, PARAMETERS, PILOT, TRIAL, write_study
 
