@@ -75,7 +75,7 @@ class CachedJit(Generic[Arguments, Result]):
         self.jitted = jax.jit(function, static_argnames=static)
         self.lower = self.jitted.lower
 
-    def __call__(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def __call__(self, *args: object, **kwargs: object) -> Result:
         call, leaves = self._call(args, kwargs)
         if call is None:
             return self.jitted(*args, **kwargs)
@@ -87,7 +87,7 @@ class CachedJit(Generic[Arguments, Result]):
         """The same function, for calls that take about a millisecond, so that compiling is all their cost."""
         return CachedJit(self._function, self._static, _UNOPTIMISED)
 
-    def prepare(self, *args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
+    def prepare(self, *args: object, **kwargs: object) -> None:
         """Have the program for this call ready, without running it."""
         call, leaves = self._call(args, kwargs)
         if call is not None:
