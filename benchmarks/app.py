@@ -1,6 +1,6 @@
 """How long the page takes from a changed entry to its new size, once warm.
 
-    python benchmarks/app.py [--changes 10] [--example notacs]
+    python benchmarks/app.py [--changes 10]
 
 It needs the app extra, Playwright and Chromium. The time includes the page's pause for more typing. The peer
 is what the page replaces: editing the study file and running `dahjax design` from its cache.
@@ -20,6 +20,13 @@ from playwright.sync_api import Page, sync_playwright
 
 DAHJAX = [sys.executable, "-m", "dahjax"]
 TARGET_SECONDS = 0.5
+# The time grows with the size. The example's own effect is a gain of about 4 days in the mean.
+CASES = (
+    ("power", "trial.power", 0.8, 0.1, True),
+    ("effect", "effect.mean_difference", 3.5, 1, True),
+    ("effect, during the slower steps", "effect.mean_difference", 3.45, 1, False),
+    ("half the effect: about 1,600 patients", "effect.mean_difference", 1.8, 0.4, True),
+)
 SECONDS_TO_SIZE = """(box, text) => new Promise((resolve, reject) => {
     const start = performance.now();
     box.value = text;
@@ -40,28 +47,26 @@ def seconds_to_size(page: Page, name: str, value: float, *, at_rest: bool) -> fl
     return page.locator(f'[name="{name}"]').evaluate(SECONDS_TO_SIZE, f"{value:.3f}")
 
 
-def page_times(address: str, example: str, changes: int) -> dict[str, list[float]]:
+def page_times(address: str, changes: int) -> dict[str, list[float]]:
     with sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.set_default_timeout(600_000)
         page.goto(address)
         page.click("#examples summary")
-        page.click(f"[data-example={example}]")
+        page.click("[data-example=notacs]")
         page.select_option('[id="way:effect"]', "A gain in the mean")
-        page.fill('[name="effect.mean_difference"]', "2")
+        page.fill('[name="effect.mean_difference"]', "4")
         times = {}
-        for state, shift in (("at rest", 0), ("during slower steps", 0.5)):
-            for name, low, span in (("effect.mean_difference", 1.5, 1), ("trial.power", 0.8, 0.15)):
-                values = [low + span * (step + shift) / (changes + 1) for step in range(changes + 1)]
-                seconds = [seconds_to_size(page, name, value, at_rest=not shift) for value in values]
-                times[f"{name}, {state}"] = seconds[1:]
+        for label, name, low, span, at_rest in CASES:
+            values = [low + span * step / changes for step in range(changes + 1)]
+            times[label] = [seconds_to_size(page, name, value, at_rest=at_rest) for value in values][1:]
         return times
 
 
-def command_time(example: str) -> float:
+def command_time() -> float:
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([*DAHJAX, "example", example, "--out", folder], check=True, capture_output=True)
-        design = [*DAHJAX, "design", str(Path(folder, f"{example}.toml")), "--out", folder]
+        subprocess.run([*DAHJAX, "example", "notacs", "--out", folder], check=True, capture_output=True)
+        design = [*DAHJAX, "design", str(Path(folder, "notacs.toml")), "--out", folder]
         for _ in range(2):
             start = time.perf_counter()
             subprocess.run(design, check=True, capture_output=True)
@@ -71,15 +76,15 @@ def command_time(example: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--changes", type=int, default=10)
-    parser.add_argument("--example", default="notacs")
     options = parser.parse_args()
     with subprocess.Popen([*DAHJAX, "app", "--no-browser"], stdout=subprocess.PIPE, text=True) as app:
         try:
             address = re.search(r"http\S+", app.stdout.readline())[0]
-            times = page_times(address, options.example, options.changes)
+            times = page_times(address, options.changes)
         finally:
             app.terminate()
-    peer = command_time(options.example)
+            app.communicate()
+    peer = command_time()
     print(f"dahjax design, cached, with all its steps: {peer:.1f} s")
     for name, seconds in times.items():
         median, within = statistics.median(seconds), sum(each <= TARGET_SECONDS for each in seconds)

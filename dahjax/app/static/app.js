@@ -1,7 +1,7 @@
 // Every edit takes a new number and hides the answer at once. Only that number's answer is shown again.
 "use strict";
 
-const TYPING_PAUSE_MS = 150;
+const TYPING_PAUSE_MS = 100;
 const byId = (id) => document.getElementById(id);
 const all = (selector, within = document) => [...within.querySelectorAll(selector)];
 const send = (name, value) => Shiny.setInputValue(name, value, { priority: "event" });
