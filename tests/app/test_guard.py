@@ -65,6 +65,7 @@ def test_an_upload_over_the_limit_or_of_unknown_size_is_refused_unread(app, size
     assert status(app, method="POST", Origin="http://{host}", **size) == 413
 
 
+@pytest.mark.filterwarnings("ignore:The opentelemetry:DeprecationWarning")  # Shiny's own import
 def test_a_busy_port_is_named(app, capsys):
     assert main(["app", "--no-browser", "--port", str(urlsplit(app.address).port)]) == 2
     assert "Leave out --port" in capsys.readouterr().err
