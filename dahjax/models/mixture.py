@@ -24,6 +24,7 @@ class Population(NamedTuple):
     patients: "pd.DataFrame"
     pattern: np.ndarray  # each patient's run of components: one for each node of the random effects
     modelled: tuple[str, ...]  # the columns that act on the outcome
+    estimated: bool = False  # whether their effects were fitted to these patients
 
 
 def checked_shares(name: str, shares: Any) -> Array:

@@ -140,3 +140,10 @@ def test_version_2_of_a_saved_fit_keeps_its_weights():
     stored = dj.load_fit(Path(__file__).parents[1] / "formats" / "fit_v2.json")
     assert np.asarray(stored.model().pmf()) == pytest.approx(np.asarray(plain_fit().model().pmf()), abs=1e-6)
     assert json.loads(stored.to_json())["weights"] == json.loads(plain_fit().to_json())["weights"]
+
+
+def test_a_covariate_of_death_gains_the_likelihood_that_its_sandwich_error_allows():
+    """A third are lost. Weights that counted them as seen would make the likelihood ratio too large."""
+    plain, other = plain_fit(), dj.fit(cohort(), **ENDPOINT, **STAY, death="I(site < 6)")
+    wald = (other.coefficients["estimate"][1] / other.coefficients["std_error"][1]) ** 2
+    assert 2 * (other.log_likelihood - plain.log_likelihood) == pytest.approx(wald, rel=0.03)

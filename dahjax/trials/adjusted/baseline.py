@@ -22,6 +22,7 @@ class Baseline(NamedTuple):
     patients: pd.DataFrame
     pattern: np.ndarray  # (patient)
     inert: frozenset[str]  # the columns that the arm's model gives no effect
+    estimated: bool = False  # whether the others' effects were learnt from these patients
 
     @property
     def patterns(self) -> int:
@@ -42,10 +43,10 @@ def kinds_in(arm: Model) -> int:
 def _recorded(arm: Model) -> Baseline | None:
     source = source_of(arm)
     if isinstance(source, Observed) and hasattr(source, "patients"):
-        return Baseline(source.patients, np.arange(len(source.patients)), frozenset())
+        return Baseline(source.patients, np.arange(len(source.patients)), frozenset(), estimated=True)
     if isinstance(source, Mixture) and (population := source._population) is not None:
         inert = frozenset(baseline_columns(population.patients)) - set(population.modelled)
-        return Baseline(population.patients, population.pattern, inert)
+        return Baseline(population.patients, population.pattern, inert, population.estimated)
     return None
 
 

@@ -14,7 +14,6 @@ from dahjax.analysis.adjusted.covariates import covariate_matrix, require_covari
 from dahjax.analysis.adjusted.models import adjusted_contrast
 from dahjax.analysis.adjusted.table import Table, model_rows
 from dahjax.analysis.registry import ResolvedTest
-from dahjax.controls.observed import Observed
 from dahjax.effects.kinds import kind_cells, kind_shares
 from dahjax.effects.odds import with_odds
 from dahjax.errors import InputError
@@ -85,7 +84,7 @@ class Joint:
                 f"The arms' patients differ in {formula}, but randomisation makes them alike. Make both arms "
                 "from one fit or pilot, and leave out of adjust any covariate that sets them apart."
             )
-        cautions = _cautions(formula, matrix.shape[1], models[0], by_arm[0])
+        cautions = _cautions(formula, matrix.shape[1], by_arm[0])
         return cls(matrix[first], chances, shares, tuple(cautions))
 
     def analysed(self, design: "Design", treated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,14 +126,14 @@ class Joint:
         raise InputError("No arm can differ from this control arm by the margin. Give a smaller margin.")
 
 
-def _cautions(formula: Formula, terms: int, control: Model, baselines: list[Baseline]) -> Iterator[str]:
+def _cautions(formula: Formula, terms: int, baselines: list[Baseline]) -> Iterator[str]:
     if inert := [name for name in formula.columns if all(name in each.inert for each in baselines)]:
         yield (
             f"The fit gives {joined(inert)} no effect of its own, so any saving from adjusting for that "
             "is not counted. To count it, name it as a fixed term in the fit's formulas."
         )
     patients = sum(len(each.patients) for each in baselines)
-    if isinstance(strata_of(control)[0][0], Observed) and terms > _CHANCE_SAVING * patients:
+    if baselines[0].estimated and not inert and terms > _CHANCE_SAVING * patients:
         yield (
             f"In a pilot of {patients:,} patients, chance alone lets {terms} terms explain about "
             f"{terms / patients:.0%} of the variance, so the saving from adjustment is overstated by about "

@@ -170,6 +170,14 @@ def test_observed_patients_bring_a_continuous_covariate(peer, observed):
     assert peer.agrees(table.at[0, "power"], TRIALS, abs(peer.z(fits)) > 1.96)
 
 
+def test_many_terms_of_a_fit_are_said_to_overstate_the_saving_too(pilot):
+    stays = pilot.assign(site=np.arange(len(pilot)) % 20)
+    model = dj.fit(stays, window=90, min_stay=4, care=None, extension=dj.Part("NBI", mu="C(site)")).model()
+    design = Design.checked(adjust="C(site)")
+    (caution,) = design.options[-1]._joints(design, Scenarios.of_pair(design, model, model))[0].cautions
+    assert "200 patients, chance alone lets 19 terms explain about 10%" in caution
+
+
 def test_many_terms_in_a_small_pilot_are_said_to_overstate_the_saving(observed):
     def cautions(adjust):
         design = Design.checked(adjust=adjust)

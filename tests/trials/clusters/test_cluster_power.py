@@ -82,6 +82,13 @@ def test_a_margin_has_its_type_i_error_on_the_margin():
     assert_same_mean(row.power, _peer_rejects(PARALLEL, 40, ARM, null=-0.6))
 
 
+def test_a_test_for_fewer_days_finds_a_harm_and_no_benefit():
+    options = {"n": 2000, "clusters": PARALLEL, "test": "welch", "alternative": "less", "trials": 200}
+    harm, benefit = (dj.power(ARM, _moved(days), **options).power[0] for days in (-0.9, 0.9))
+    assert harm > 0.7
+    assert benefit < 0.01
+
+
 @pytest.mark.parametrize("way", [ByPatient(31, 16), ByCategory(31)], ids=["by patient", "by category"])
 def test_drawn_patients_have_the_stated_pmf_icc_autocorrelation_and_dropout(way):
     clusters, trials = dj.Clusters(size=40, icc=0.15, periods=2, autocorrelation=0.6), 20_000
