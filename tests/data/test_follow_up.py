@@ -139,7 +139,8 @@ def test_follow_up_that_stops_at_discharge_is_warned_of():
 def test_version_2_of_a_saved_fit_keeps_its_weights():
     stored = dj.load_fit(Path(__file__).parents[1] / "formats" / "fit_v2.json")
     assert np.asarray(stored.model().pmf()) == pytest.approx(np.asarray(plain_fit().model().pmf()), abs=1e-6)
-    assert json.loads(stored.to_json())["weights"] == json.loads(plain_fit().to_json())["weights"]
+    again, first = (json.loads(fit.to_json())["weights"] for fit in (stored, plain_fit()))
+    assert again == pytest.approx(first, rel=1e-12)  # A sum that is shared out and added up again is rounded.
 
 
 def test_a_covariate_of_death_gains_the_likelihood_that_its_sandwich_error_allows():
