@@ -246,7 +246,7 @@ def _censored(
             f"(the longest was {stay[alive].max():g})."
         )
     if (long & ~alive).any():
-        findings.note(
+        findings.routine(
             f"Counted {counted((long & ~alive).sum(), 'death')} after a stay longer than the window "
             "as within it. Such a patient scores 0 either way."
         )

@@ -68,6 +68,13 @@ def _spread(design: Design, above: int, up_to: int) -> np.ndarray:
     return sizes[large_enough(design, sizes)]
 
 
+def _end_of_search(design: Design, largest: int) -> tuple[str, str]:
+    """What ends the search at `largest`, and the remedy besides a larger effect."""
+    if largest + design.step <= design.size_range[1]:
+        return f"max_n = {largest:,} patients", "a higher max_n"
+    return f"the {largest:,} patients that dahjax can simulate with this design", "another design"
+
+
 def first_guess(design: Design, scenarios: Scenarios, target: float, largest: int) -> float:
     """By the normal approximation. It only says where to start simulating."""
     drift = scenarios.drift(design)
@@ -81,9 +88,10 @@ def first_guess(design: Design, scenarios: Scenarios, target: float, largest: in
             "reaches the target. Check the effect and `alternative`, or choose another test."
         )
     if guess > 10 * largest:
+        end, remedy = _end_of_search(design, largest)
         raise OutOfReach(
-            f"This effect needs about {guess:,.0f} patients, far above max_n = {largest:,}. "
-            "Give a larger effect, or raise max_n."
+            f"This effect needs about {guess:,.0f} patients, far above {end}. "
+            f"Give a larger effect or {remedy}."
         )
     return guess
 
@@ -116,9 +124,10 @@ def _covering(simulation: Simulation, target: float, largest: int) -> Outcomes:
             raise InputError(f"The test {design.test.name} gave no p-value in any trial. Check its function.")
         if top == largest:
             reached = f" (it is {powers_of(outcomes)[-1]:.1%} there)" if outcomes else ""
+            end, remedy = _end_of_search(design, largest)
             raise OutOfReach(
-                f"Power stays below {100 * target:g}% up to max_n = {largest:,} patients{reached}. "
-                "Give a larger effect, a lower power or a higher max_n."
+                f"Power stays below {100 * target:g}% up to {end}{reached}. "
+                f"Give a larger effect, a lower power or {remedy}."
             )
         top *= 6
 

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 
 import dahjax as dj
+from dahjax.data.findings import Routine
 from dahjax.data.pilot import checked_pilot
 from dahjax.formulas.matrices import require_columns
 
@@ -96,6 +97,13 @@ def test_long_stays_are_censored_aloud_and_the_input_is_untouched():
     assert checked.dah.tolist() == [25, 0]
     assert "the longest was 44" in checked.attrs["notes"][0]
     assert frame.initial_stay.tolist() == [5, 44]
+
+
+def test_a_death_after_a_long_stay_is_a_note_and_no_warning():
+    frame = pd.DataFrame({"died": [0, 1], "initial_stay": [5, 44], "care_days": 0})
+    (note,) = checked_pilot(frame, window=30, min_stay=4).attrs["notes"]
+    assert "Counted 1 death" in note
+    assert isinstance(note, Routine)
 
 
 def test_bypass_patients(real_data):

@@ -60,6 +60,10 @@ def test_too_few_trials_for_the_target_are_warned_of():
         ({"alternative": "less"}, "no effect in the direction"),
         ({"max_n": 100}, r"up to max_n = 100 patients \(it is 5\d\.\d% there\)"),
         ({"treated": CONTROL.shift({"extension.mu": -1e-5})}, "far above max_n"),
+        (
+            {"treated": CONTROL.shift({"extension.mu": -1e-3}), "clusters": dj.Clusters(size=2, icc=0.01)},
+            "far above the 40,000 patients that dahjax can simulate .* or another design",
+        ),
         ({"power": 90}, "power is 90"),
     ],
 )
