@@ -22,9 +22,9 @@ def test_the_simulated_episodes_come_from_their_script(copy):
         assert (copy / name).read_text() == (EXAMPLES / name).read_text()
 
 
-def test_the_readme_figure_is_drawn(copy):
+def test_the_walkthrough_figure_is_drawn(copy):
     Path("docs/images").mkdir(parents=True)
-    runpy.run_path(str(copy / "readme_figure.py"))
+    runpy.run_path(str(copy / "dah_figure.py"))
     assert Path("docs/images/dah.png").read_bytes().startswith(b"\x89PNG")
 
 

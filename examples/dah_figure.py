@@ -1,4 +1,4 @@
-"""The README's figure. From the project's folder: python examples/readme_figure.py"""
+"""The walkthrough's figure. From the project's folder: python examples/dah_figure.py"""
 
 import dahjax as dj
 
