@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from dahjax.controls.observed import Observed
 from dahjax.effects.changes import PARTS, Coefficients, Responses
 from dahjax.effects.kinds import has_parts
 from dahjax.effects.lever import WORDS, Lever, words
@@ -13,6 +14,7 @@ from dahjax.effects.odds import common_odds_ratio
 from dahjax.effects.search import NO_EFFECT, measured, median_of
 
 _NEAR_THE_MOST = 0.8
+_NOTABLE_SHARE = 0.01
 _LABELS = {
     "mean_difference": "Mean days",
     "median_difference": "Median days",
@@ -76,11 +78,31 @@ def description_of(responses: Responses, coefficients: Coefficients) -> str:
     )
 
 
+def _cut_at_the_window(responses: Responses) -> float:
+    """The share of observed patients whose stay fills the window, if no stay is recorded beyond it."""
+    filled = 0.0
+    for arm, share in zip(responses._arms, responses._shares, strict=True):
+        if (
+            not isinstance(arm, Observed)
+            or (stays := arm._outcomes.floor + arm._outcomes.extra).max() > arm.window
+        ):
+            return 0.0
+        filled += share * arm._shares()[stays == arm.window].sum()
+    return filled
+
+
 def cautions(lever: Lever, measure: str, target: float, coefficient: float) -> Iterator[str]:
     if lever.coefficients(coefficient).get("stay") and not has_parts(lever.responses.control):
         yield (
             "The control arm has total days only, so the effect on the stay acts on all of a survivor's days "
             "away from home, readmissions included."
+        )
+    shorter = lever.coefficients(coefficient).get("stay", 0) < 0
+    if shorter and (cut := _cut_at_the_window(lever.responses)) >= _NOTABLE_SHARE:
+        yield (
+            f"{_percent(cut)} of the patients are away for the whole window, and the data do not say how "
+            "much longer. Their stays are shortened from the window's end, which overstates the days that "
+            "they gain. Give the whole stays, or fit a model, which allows for the cut."
         )
     if measure not in NO_EFFECT or not coefficient:
         return

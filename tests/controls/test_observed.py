@@ -48,6 +48,17 @@ def test_a_stay_ratio_matches_enumeration_and_acts_before_the_window(ratio):
     np.testing.assert_allclose(pmf(dj.state_effect(OWN, stay_ratio=ratio).treated), expected, atol=1e-13)
 
 
+def test_shortening_stays_that_were_cut_at_the_window_is_warned_of():
+    cut = dj.Observed(
+        PILOT.assign(initial_stay=PILOT["initial_stay"].clip(upper=WINDOW)), window=WINDOW, min_stay=2
+    )
+    whole, *clipped = (dj.state_effect(arm, stay_ratio=0.6) for arm in (OWN, cut, cut.strata("site")))
+    assert not whole.warnings + dj.state_effect(cut, stay_ratio=1.4).warnings
+    for effect in clipped:
+        assert effect.faces.at["mean_difference", "effect"] > whole.faces.at["mean_difference", "effect"]
+        assert effect.warnings[0].startswith("12.5% of the patients are away for the whole window")
+
+
 def test_readmission_spares_or_adds_patients_alike():
     fewer = dj.state_effect(OWN, readmission_rate=1 / 6).treated
     spared = np.bincount([10, 9, 7, 7, 3, 0, 0, 0], minlength=13) / 8
