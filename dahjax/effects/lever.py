@@ -180,6 +180,7 @@ class Lever:
             )
             return cause if briefly else f"{cause} {remedy}"
         if measure != "median_difference":
+            lowest, highest = (round(end, 6) + 0.0 for end in (lowest, highest))  # 4e-11 days is none
             cause = f"{name} cannot give {wanted}. It reaches from {lowest:.4g} to {highest:.4g}"
             return (
                 f"{cause}." if briefly else f"{cause}: give a target between them, or choose another {other}."

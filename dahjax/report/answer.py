@@ -88,7 +88,9 @@ def _pilot(values: Values, tables: Tables) -> str:
     if values.get("checks", {}).get("poor"):
         better = values.get("better_family", {})
         if not better.get("n"):
-            return "The model fits the pilot poorly, so do not rely on its size."
+            own = [row["n"] for row in _readings(tables) if row["group"] == "pilot" and row["n"] < math.inf]
+            instead = f": the pilot's own patients, with no model, need {patients(own[0])}" if own else ""
+            return f"The model fits the pilot poorly, so do not rely on its size{instead}."
         stays = f"{phrases.family_words(better['family'])} stays fit much better"
         return f"The model fits the pilot poorly: {stays}, and need {better['n']:,} patients."
     if not (rows := list(bootstrap_rows(tables))):

@@ -6,6 +6,7 @@ from dahjax.report import phrases, wording
 from dahjax.report.answer import size_range
 from dahjax.report.phrases import Tables, Values, percent
 from dahjax.version import __version__
+from dahjax.words import days
 
 
 def protocol_paragraph(values: Values, tables: Tables) -> str:
@@ -18,12 +19,16 @@ def _sentences(values: Values, tables: Tables, size: Values) -> Iterator[str]:
     trial, design, control = values["trial"], values["design"], values["control"]
     yield f"The primary endpoint is {phrases.endpoint(values)}; {phrases.deaths(values)}."
     yield f"The control arm is assumed to follow {phrases.control_arm(values)} ({phrases.spread(control)})."
+    if values.get("checks", {}).get("poor"):
+        yield "That model fits the pilot poorly."
+    if isinstance(minimum := values["endpoint"]["min_stay"], int) and minimum:
+        yield f"The minimum stay is {days(minimum)}."
     if control["initial_stay_only"]:
         of_totals = "summaries" in tables and tables["summaries"]["summary"].str.contains("dah").any()
         yield (
             "The model counts every day away from home as part of the initial stay."
             if of_totals
-            else "This covers death and the initial stay, and no later days away from home."
+            else "The calculation covers death and the initial stay, and no later days away from home."
         )
     for name, effect in phrases.effects(values).items():
         who = f"Treatment {name}" if name else "The treatment"

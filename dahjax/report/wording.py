@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 
+from dahjax.analysis.adjusted.models import ADJUSTED_NAMES
+from dahjax.analysis.cluster_means import CLUSTER_TESTS
 from dahjax.checks.comparison import MODEL_NAMES, model_label
 from dahjax.report import phrases
 from dahjax.report.answer import answer_lines, bootstrap_rows, interval
@@ -138,7 +140,12 @@ def _p_value(p: float) -> str:
 
 def _analysis(row: Values, analysis: Values) -> str:
     arms = f"{row['n_treated']:,} treated and {row['n_control']:,} control patients"
-    name = f"{capital(TEST_NAMES[row['test']])} on {arms}"
+    test = TEST_NAMES[row["test"]]
+    if "cluster" in analysis:
+        test = f"comparison of the clusters' mean {CLUSTER_TESTS[row['test']]}"
+    elif analysis.get("adjust"):
+        test, arms = ADJUSTED_NAMES[row["test"]], f"{arms}, adjusted for {analysis['adjust']}"
+    name = f"{capital(test)} on {arms}"
     if "margin" in analysis:
         name += f", for non-inferiority with a margin of {margin_phrase(row['test'], analysis['margin'])}"
     elif analysis["alternative"] != "two-sided":

@@ -121,6 +121,23 @@ def test_analyse_names_the_hypothesis_of_a_one_sided_p_value(tmp_path, capsys, m
     assert expected in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("keys", "method"),
+    [
+        (
+            'adjust = "sex"',
+            "Analysis of covariance on 100 treated and 100 control patients, adjusted for sex:",
+        ),
+        ('cluster = "id"', "Comparison of the clusters' mean days on 100 treated"),
+    ],
+)
+def test_analyse_names_the_method_that_it_used_without_a_warning(tmp_path, capsys, keys, method):
+    analysis = '[analysis]\narm = "treatment"\ncontrol = 0\ntest = "welch"'
+    assert run("analyse", write_study(tmp_path, PILOT, ENDPOINT, analysis, keys), "--out", "out") == 0
+    assert method in (said := capsys.readouterr().out)
+    assert "Warning" not in said
+
+
 def test_data_replaces_the_studys_file(tmp_path):
     pd.read_csv(EXAMPLES / "simulated_pilot.csv").drop(columns="care_days")[:190].to_csv(
         "mine.csv", index=False

@@ -88,6 +88,18 @@ def test_a_failed_check_names_the_better_family_and_its_size(tmp_path):
     assert f"log-normal stays fit much better, and need {better.n} patients" in poor.summary.splitlines()[1]
     assert "fits the pilot poorly" in poor.warnings[0]
     assert "poorly" not in str(better)
+    assert "fits the pilot poorly" in protocol_paragraph(poor.values, poor.tables)
+
+
+def test_with_no_better_family_a_poor_fit_gives_the_size_of_the_pilots_own_patients(results):
+    own = results.tables["sensitivity"].query("group == 'pilot'")["n"].item()
+    assert answer_lines(results.values | {"checks": {"poor": True}}, results.tables)[-1].endswith(
+        f"need {own}."
+    )
+
+
+def test_the_protocol_states_the_minimum_stay(results):
+    assert "The minimum stay is 4 days." in protocol_paragraph(results.values, results.tables)
 
 
 def test_follow_up_that_ends_early_is_weighted_and_its_assumption_shown(tmp_path):

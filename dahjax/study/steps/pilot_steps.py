@@ -187,6 +187,13 @@ def check_fit(checks: schema.Checks, seed: int, fit: Fit, control: Fit | None) -
 
 
 @section("analysis")
+def _test_remark(test: str, note: str) -> str:
+    """A note that only says how the test was done is no warning."""
+    method = ("Adjusted ", "The coefficient of ", "The odds ratio is between ", "Means of ")
+    kind = Routine if all(sentence.startswith(method) for sentence in note.split(". ")) else str
+    return kind(f"{test}: {note}")
+
+
 def analyse_trial(
     analysis: schema.Analysis, trial: schema.Trial, endpoint: schema.Endpoint, pilot: Pilot
 ) -> Content:
@@ -195,7 +202,7 @@ def analyse_trial(
     table = dj.analyse(pilot.patients, window=endpoint.window, **options)
     remarks = [
         *table.attrs["notes"],
-        *(f"{row['test']}: {row['note']}" for row in records(table) if row["note"]),
+        *(_test_remark(row["test"], row["note"]) for row in records(table) if row["note"]),
     ]
     if trial.interims:
         remarks.append(

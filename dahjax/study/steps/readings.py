@@ -43,7 +43,11 @@ def better_family(fit: Fit, chosen: schema.Control, simulator: Simulator | None)
     ranking = rank_stays(fit)
     tables, code = {"families": ranking.table}, ranking.better
     if code is None:
-        return Content(tables=tables, remarks=["No other family for the stay fits the pilot much better."])
+        remark = (
+            "No other family for the stay fits the pilot much better. To size the trial on the pilot's own "
+            "patients, set observed = true in [control] and leave out [model]."
+        )
+        return Content(tables=tables, remarks=[remark])
     found: dict[str, object] = {"family": code, "n": None}
     sentence = (
         f"The pilot's stays fit the {family_words(code)} family ({code}) much better than {ranking.own}"
