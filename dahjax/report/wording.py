@@ -147,7 +147,8 @@ def _analysis(row: Values, analysis: Values) -> str:
         test, arms = ADJUSTED_NAMES[row["test"]], f"{arms}, adjusted for {analysis['adjust']}"
     name = f"{capital(test)} on {arms}"
     if "margin" in analysis:
-        name += f", for non-inferiority with a margin of {margin_phrase(row['test'], analysis['margin'])}"
+        margin = margin_phrase(row["test"], analysis["margin"], analysis.get("alternative", "greater"))
+        name += f", for non-inferiority with a margin of {margin}"
     elif analysis["alternative"] != "two-sided":
         name += f", one-sided{direction(analysis['alternative'])}"
     if math.isnan(row["p_value"]):

@@ -1,6 +1,6 @@
 """A design in the words of a protocol."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from dahjax.analysis.registry import TESTS
 from dahjax.words import days, joined, level
@@ -24,10 +24,12 @@ def direction(alternative: str) -> str:
     return {"greater": " for more days", "less": " for fewer days"}.get(alternative, "")
 
 
-def margin_phrase(test: str, margin: float) -> str:
+def margin_phrase(test: str, margin: float, alternative: str) -> str:
     measure = str(TESTS[test].measure)
     if measure == "mean_difference":
         return f"{days(margin)} in the mean"
+    # Where fewer days are better, the ratio that would be too poor is above 1.
+    margin = float(f"{1 / margin:.4g}") if alternative == "less" else margin
     return f"{margin:g} on the {measure.replace('mean_ratio', 'ratio of means').replace('_', ' ')}"
 
 
@@ -49,7 +51,9 @@ def phrases_of(design: "Design") -> dict[str, str]:
         "allocation": _allocation(design.ratios),
         "analysis": TEST_NAMES.get(design.test.name, f"test {design.test.name}"),
         "level": f" at the {level(design.alpha)} level",
-        "margin": "" if margin is None else margin_phrase(design.test.name, margin),  # type: ignore[arg-type]
+        "margin": ""
+        if margin is None
+        else margin_phrase(design.test.name, cast(float, margin), settings.alternative),
         "adapting": "",
     }
     allowances = []
