@@ -31,7 +31,7 @@ def _optimise_only_what_runs_long():
     compile_program = compiling._compile
 
     def as_for_users(lowered, options):
-        if re.match(r"module @jit_(_tally|fit_)", lowered.as_text()):
+        if re.match(r"module @jit_(_tally|fit_|_derive_blocks)", lowered.as_text()):
             options = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True} | options
         return compile_program(lowered, options)
 

@@ -135,7 +135,7 @@ def design_steps(
     yield (control := run(control_arm, study.control, study.endpoint, pilot, fitted))
     if fitted and not pilot:
         yield Content(remarks=[_SAVED_FIT])
-    # Compiling uses one core and releases the interpreter, so the check overlaps with it.
+    # Compiling uses one core and releases the interpreter, so work aside overlaps with it.
     with ThreadPoolExecutor(1) as aside:
         checking = None
         if pilot and fitted and study.checks.enabled:
@@ -152,6 +152,8 @@ def design_steps(
             new = source.files.get("inference.predict")
             yield run(infer, study.inference, study.model, study.endpoint, fitted, new)
         simulator = sizing.Simulator(trial, arms, checkpoint)
+        if control.fit and study.uncertainty.enabled:
+            aside.submit(sizing.prepare_bootstrap, study.uncertainty, simulator)
         yield (sized := run(sizing.find_size, simulator))
         if trial.interims:
             yield run(sizing.summarise_interim, simulator, sized)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import bdtr, bdtrc, ndtri
 
+from dahjax.distributions.tails import normal_quantile, surely_few
 from dahjax.trials.engine.blocks import FAILED, REJECTED, Bounds
 
 # The chance that a test of exactly nominal size is warned of, over a whole table.
@@ -92,8 +92,8 @@ class Outcomes:
         rejected, trials = null[..., REJECTED].sum(-1), _completed(null)
         level = _FALSE_ALARM / rejected.size
         return (
-            (rejected > 0) & (bdtrc(np.maximum(rejected - 1, 0), trials, alphas) < level),
-            bdtr(rejected, trials, _CONSERVATIVE * alphas) < level,
+            surely_few(trials - rejected, trials, 1 - alphas, level),
+            surely_few(rejected, trials, _CONSERVATIVE * alphas, level),
         )
 
     def warnings(self, test: str, alphas: ArrayLike) -> tuple[str, ...]:
@@ -123,7 +123,7 @@ class Outcomes:
         # On the arcsine scale, a rate's variance is 1 / (4 trials) whatever the rate.
         falls = (np.arcsin(best**0.5) - np.arcsin(power**0.5)) * np.sqrt(2 * trials)
         *curve, later = np.unravel_index(np.argmax(falls), falls.shape)
-        if falls.max() > -ndtri(_FALSE_ALARM / falls.size / len(order)):
+        if falls.max() > -normal_quantile(_FALSE_ALARM / falls.size / len(order)):
             powers, sizes = power[tuple(curve)], self.sizes[order]
             earlier = np.argmax(powers[:later])
             yield (

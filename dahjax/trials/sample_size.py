@@ -6,8 +6,8 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from dahjax.distributions.tails import normal_quantile
 from dahjax.errors import InputError, OutOfReach
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
 from dahjax.runtime.printing import Printable
@@ -79,7 +79,11 @@ def first_guess(design: Design, scenarios: Scenarios, target: float, largest: in
     """By the normal approximation. It only says where to start simulating."""
     drift = scenarios.drift(design)
     drift = abs(drift) if design.two_sided else drift
-    guess = ((design.critical_value(design.alpha) + ndtri(target)) / drift) ** 2 if drift > 1e-9 else math.inf
+    guess = (
+        ((design.critical_value(design.alpha) + normal_quantile(target)) / drift) ** 2
+        if drift > 1e-9
+        else math.inf
+    )
     if not design.built_in:
         return guess if math.isfinite(guess) else 1000
     if math.isinf(guess):
@@ -106,8 +110,8 @@ def interpolated_size(sizes: np.ndarray, powers: np.ndarray, target: float) -> f
     if not reaching.size or reaching[0] == 0:
         return np.nan
     around = slice(reaching[0] - 1, reaching[0] + 1)
-    probits = ndtri(np.clip(powers[around], min(1e-4, target / 2), max(1 - 1e-4, (1 + target) / 2)))
-    return float(np.ceil(np.interp(ndtri(target), probits, np.sqrt(sizes[around])) ** 2 - 1e-9))
+    probits = normal_quantile(np.clip(powers[around], min(1e-4, target / 2), max(1 - 1e-4, (1 + target) / 2)))
+    return float(np.ceil(np.interp(normal_quantile(target), probits, np.sqrt(sizes[around])) ** 2 - 1e-9))
 
 
 def _covering(simulation: Simulation, target: float, largest: int) -> Outcomes:
@@ -149,8 +153,10 @@ def _narrowed(simulation: Simulation, outcomes: Outcomes, target: float) -> Outc
 def _interval(curve: pd.DataFrame, n: int, target: float, trials: int, design: Design) -> tuple[int, int]:
     """The sizes at which the curve is 1.96 standard errors from the target, as probit against √n."""
     margin, edge = _Z_95 * math.sqrt(target * (1 - target) / trials), 0.5 / (trials + 1)
-    levels = ndtri(np.clip([target - margin, target, target + margin], edge, 1 - edge))
-    probits = ndtri(np.clip(np.fmax.accumulate(curve["power"].fillna(0).to_numpy()), edge, 1 - edge))
+    levels = normal_quantile(np.clip([target - margin, target, target + margin], edge, 1 - edge))
+    probits = normal_quantile(
+        np.clip(np.fmax.accumulate(curve["power"].fillna(0).to_numpy()), edge, 1 - edge)
+    )
     roots, critical = np.sqrt(curve["n"].to_numpy()), design.critical_value(design.alpha)
     # Points that follow the normal approximation extend the curve to 0 and beyond its end.
     beyond = max(probits[-1], levels[-1]) + 1

@@ -66,6 +66,17 @@ class Rules:
         repays = replicates >= _FEWEST_TO_COMPILE and table_cells(first.control) <= _MOST_CELLS_TO_COMPILE
         return replace(self, compiled=bool(is_simple and repays and self.design.cells == "dah"))
 
+    def prepare(self, replicates: int) -> None:
+        """Have any program for so many `replicates` ready, which another thread can do ahead of them."""
+        if self.compiled_for(replicates).compiled:
+            with jax.enable_x64():
+                solved_with_pmfs.prepare(*self._question(self.effects[0].control))
+
+    def _question(self, control: Model) -> tuple[object, ...]:
+        first = self.effects[0]
+        numbers = np.array(first.target), np.array(first.coefficient), np.array(_HALVINGS)
+        return in_float64(control), first.parameter, first.measure, *numbers
+
     def _drift(
         self, responses: Responses, coefficients: Sequence[Coefficients], pmfs: Sequence[np.ndarray]
     ) -> float:
@@ -85,9 +96,8 @@ class Rules:
         responses, first = Responses(control), self.effects[0]
         kept = [effect._coefficients for effect in self.effects]
         if self.compiled:
-            numbers = np.array(first.target), np.array(first.coefficient), np.array(_HALVINGS)
             with jax.enable_x64():
-                solved = solved_with_pmfs(in_float64(control), first.parameter, first.measure, *numbers)
+                solved = solved_with_pmfs(*self._question(control))
             coefficient, (own, *treated) = map(np.asarray, solved)
         else:
             own = (

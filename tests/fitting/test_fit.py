@@ -77,13 +77,13 @@ def test_a_pilot_with_no_variation_gives_that_outcome(stays, care, certain, x64)
 
 
 def test_a_fit_that_did_not_converge_says_so_and_gives_no_results(pilot, monkeypatch, tmp_path):
-    run = problem.run
+    run = problem.Problem.minimise
 
     def exhausted(*arguments):
         result = run(*arguments)
         return result._replace(status=np.full_like(result.status, ITERATION_LIMIT))
 
-    monkeypatch.setattr(problem, "run", exhausted)
+    monkeypatch.setattr(problem.Problem, "minimise", exhausted)
     fit = dj.fit(pilot, **ENDPOINT)
     assert not fit.converged
     assert fit.coefficients["p_value"].isna().all()

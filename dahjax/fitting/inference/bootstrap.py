@@ -14,7 +14,6 @@ from dahjax.fitting.optimiser.scaled_regression import Problem, distinct_rows
 from dahjax.fitting.parts.part_fit import PartFit, pose
 from dahjax.fitting.prediction.patient_models import patterns
 from dahjax.fitting.prediction.population import strata_of, with_fixed
-from dahjax.fitting.random_effects.cluster_bootstrap import ClusterRefitter, for_resampling, require_room
 from dahjax.limits import MAX_REPLICATES, checked_seed, whole_number
 from dahjax.models.base import Model
 from dahjax.runtime.progress import progress_bar
@@ -51,10 +50,12 @@ def bootstrap_batches(
     seed, pilot, assembly, fixed = checked_seed(seed), fit._cohort.pilot, fit._usable(), fixed or {}
     clusters = None
     if assembly.clustering:
-        clustering = for_resampling(assembly.clustering, [by, *fixed])
+        from dahjax.fitting.random_effects import cluster_bootstrap  # Slow to import.
+
+        clustering = cluster_bootstrap.for_resampling(assembly.clustering, [by, *fixed])
         assembly = replace(assembly, clustering=clustering)
         fit = replace(fit, _assembly=assembly)
-        clusters = ClusterRefitter(clustering, fit.parts, fit._cohort)
+        clusters = cluster_bootstrap.ClusterRefitter(clustering, fit.parts, fit._cohort)
     template = fit.model(**fixed) if by is None else fit.strata(by, **fixed)
     columns = list(dict.fromkeys(assembly.covariates + ([] if by is None else [by])))
     distinct, pattern_of_patient = patterns(with_fixed(pilot, fixed, fit._columns), columns)
@@ -71,7 +72,7 @@ def bootstrap_batches(
         min(_SLOW_PIECES if slow else replicates, _VALUES_IN_A_BATCH // (piece * max(values, patients))), 1
     )
     if clusters:
-        require_room(min(replicates, piece), template)
+        cluster_bootstrap.require_room(min(replicates, piece), template)
 
     # The caller draws its own bar, so only a listener hears of this one.
     bar = progress_bar(replicates, "Refitting bootstrap pilots", False)

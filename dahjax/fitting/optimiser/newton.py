@@ -1,7 +1,6 @@
 """A trust-region Newton method in the form of an optax optimiser, and the loop that runs it to a verdict."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from dahjax.distributions.links import namespace
+
+Numbers = Array | np.ndarray
 
 STATUSES = ("converged", "iteration limit", "stalled", "not finite")
 CONVERGED, ITERATION_LIMIT, STALLED, NOT_FINITE = range(4)
@@ -39,46 +40,50 @@ class NewtonState(NamedTuple):
     at_minimum: Array
 
 
-def newton_start(params: Array | np.ndarray) -> NewtonState:
+def newton_start(params: Numbers) -> NewtonState:
     xp = namespace(params)
-    zero = xp.zeros((), params.dtype)
-    square = xp.zeros(params.shape * 2, params.dtype)
+    zero = xp.zeros(params.shape[:-1], params.dtype)
+    square = xp.zeros(params.shape + params.shape[-1:], params.dtype)
     return NewtonState(
-        xp.asarray(params), zero + jnp.inf, xp.zeros_like(params), square, zero + 1, zero, zero, zero > 0
+        xp.asarray(params), zero + np.inf, xp.zeros_like(params), square, zero + 1, zero, zero, zero > 0
     )
 
 
 def newton_update(
-    gradient: Array, state: NewtonState, params: Array, *, value: Array, hessian: Array
+    gradient: Numbers, state: NewtonState, params: Numbers, *, value: Numbers, hessian: Numbers
 ) -> tuple[Array, NewtonState]:
     """A Newton step along each eigenvector of the Hessian, -gradient / |curvature|, cut to a radius.
 
     `value` and `hessian` are those at `params`. If they are no better than the best so far, the update leads
     back to a shorter step from the best point, so a caller evaluates its loss in one place only. The state is
     `at_minimum` when the Newton decrement is negligible and no direction curves downwards.
+    Leading axes hold separate problems.
     """
+    xp = namespace(params)
     gain = state.value - value
-    noise = _ROUNDING * jnp.abs(value)
-    accepted = jnp.isfinite(value + gradient.sum() + hessian.sum()) & (gain >= -noise)
-    point, value, gradient, hessian = jax.tree.map(
-        partial(jnp.where, accepted), (params, value, gradient, hessian), state[:4]
+    noise = _ROUNDING * xp.abs(value)
+    accepted = xp.isfinite(value + gradient.sum(-1) + hessian.sum((-2, -1))) & (gain >= -noise)
+    point, value, gradient, hessian = (
+        xp.where(accepted, new.T, old.T).T
+        for new, old in zip((params, value, gradient, hessian), state[:4], strict=True)
     )
-    radius = jnp.where(
+    radius = xp.where(
         accepted & (gain + noise >= 0.25 * state.promised),
-        jnp.maximum(state.radius, 2 * state.reach * (gain >= 0.75 * state.promised)),
+        xp.maximum(state.radius, 2 * state.reach * (gain >= 0.75 * state.promised)),
         state.reach / 3,
     )
-    curvature, axes = jnp.linalg.eigh(hessian, symmetrize_input=False)
-    slope = gradient @ axes
-    newton = -slope / jnp.maximum(jnp.abs(curvature), _CURVATURE_FLOOR)
-    step = jnp.clip(newton, -radius, radius)
-    promised = -jnp.sum(step * (slope + 0.5 * jnp.abs(curvature) * step))
+    curvature, axes = np.linalg.eigh(hessian) if xp is np else xp.linalg.eigh(hessian, symmetrize_input=False)
+    slope, cut = (gradient[..., None, :] @ axes)[..., 0, :], radius[..., None]
+    newton = -slope / xp.maximum(xp.abs(curvature), _CURVATURE_FLOOR)
+    step = xp.clip(newton, -cut, cut)
+    promised = -xp.sum(step * (slope + 0.5 * xp.abs(curvature) * step), -1)
     # Towards a boundary the loss decays exponentially, and Newton would creep there one unit at a time.
-    creeping = (jnp.abs(curvature) < _CREEPING_CURVATURE) & (jnp.abs(newton) > _CREEPING_STEP)
-    step = jnp.clip(jnp.where(creeping, 3 * newton, newton), -radius, radius)
-    at_minimum = (-slope @ newton < _DECREMENT_TOLERANCE + noise) & (curvature[0] > -_CURVATURE_TOLERANCE)
-    state = NewtonState(point, value, gradient, hessian, radius, jnp.abs(step).max(), promised, at_minimum)
-    return point + axes @ step - params, state
+    creeping = (xp.abs(curvature) < _CREEPING_CURVATURE) & (xp.abs(newton) > _CREEPING_STEP)
+    step = xp.clip(xp.where(creeping, 3 * newton, newton), -cut, cut)
+    decrement = -xp.sum(slope * newton, -1)
+    at_minimum = (decrement < _DECREMENT_TOLERANCE + noise) & (curvature[..., 0] > -_CURVATURE_TOLERANCE)
+    state = NewtonState(point, value, gradient, hessian, radius, xp.abs(step).max(-1), promised, at_minimum)
+    return point + (axes @ step[..., None])[..., 0] - params, state
 
 
 class Minimum(NamedTuple):
@@ -89,11 +94,11 @@ class Minimum(NamedTuple):
     iterations: Array
 
 
-def unfinished(state: NewtonState, iterations: Array | int, limit: int = MAX_ITERATIONS) -> Array:
+def unfinished(state: NewtonState, iterations: Numbers | int, limit: int = MAX_ITERATIONS) -> Array:
     return ~state.at_minimum & (state.radius > _SMALLEST_RADIUS) & (iterations < limit)
 
 
-def verdict(state: NewtonState, iterations: Array | int, limit: int = MAX_ITERATIONS) -> Minimum:
+def verdict(state: NewtonState, iterations: Numbers | int, limit: int = MAX_ITERATIONS) -> Minimum:
     xp = namespace(state.value)
     status = xp.where(iterations < limit, STALLED, ITERATION_LIMIT)
     status = xp.where(xp.isfinite(state.value), xp.where(state.at_minimum, CONVERGED, status), NOT_FINITE)

@@ -1,7 +1,7 @@
 """One part's regression as the optimiser wants it: rows merged, columns orthonormal, shapes padded."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from dahjax.fitting.optimiser.family_likelihoods import Response
 from dahjax.fitting.optimiser.newton import CONVERGED, Minimum
 from dahjax.fitting.optimiser.other_optimisers import fit_batch_by
 from dahjax.fitting.optimiser.row_derivatives import derivatives_at
+from dahjax.fitting.optimiser.stepped_newton import minimise_together
 from dahjax.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ _INTERIOR = 5.0
 _SAME_MAXIMUM = 1e-4
 _FLAT = 1e-4
 _MANY_ROWS = 1024
+_CELLS_TOGETHER, _FEW = 2**18, 6  # Cells of the design, and predictors, for algebra in NumPy.
 _SLOW, _MOST_TO_SCATTER = 32, 100  # Coefficients. Beyond the second, scattered starts would take hours.
 _SCATTERED_ROUNDS, _PATIENCE = 12, 4
 _SCATTER = np.linspace(0.5, 2.5, BATCH)
@@ -103,7 +105,10 @@ class Problem:
         self.bases = [matrix[first] @ change for matrix, change in zip(matrices, transforms, strict=True)]
         self.transform = block_diagonal(transforms)
         self.owner = np.repeat(np.arange(len(matrices)), [basis.shape[1] for basis in self.bases])
-        self._data = self._padded()
+
+    @cached_property
+    def _data(self) -> Regression:
+        return self._padded()
 
     def _padded(self, kept: np.ndarray | slice = slice(None)) -> Regression:
         """The `kept` rows, in the shape that holds them all."""
@@ -143,6 +148,8 @@ class Problem:
 
     def minimise(self, starts: np.ndarray, weights: np.ndarray | None = None) -> Minimum:
         """A result for each start, with the pilot's row weights or a row of `weights` for each."""
+        if not self._optimiser and self._is_small:
+            return self._minimise_small(starts, self.weights if weights is None else weights)
         fit = partial(run, self.response.kernel)
         if self._optimiser:
             fit = partial(fit, program=partial(fit_batch_by, optimiser=self._optimiser))
@@ -157,6 +164,21 @@ class Problem:
             size = batch_size(self._data)
             chunks = [slice(first, first + size) for first in range(0, len(starts), size)]
             results = [fit(self._data, weights[chunk], starts[chunk]) for chunk in self._shown(chunks)]
+        return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
+
+    @property
+    def _is_small(self) -> bool:
+        size = len(self.owner)
+        return (
+            0 < size <= _SLOW and len(self.y) * size <= _CELLS_TOGETHER and self.response.predictors <= _FEW
+        )
+
+    def _minimise_small(self, starts: np.ndarray, weights: np.ndarray) -> Minimum:
+        weights = np.broadcast_to(weights, (len(starts), len(self.y)))
+        fit = partial(minimise_together, self.response, self.y, self.limit, np.hstack(self.bases), self.owner)
+        size = max(_CELLS_TOGETHER // max(len(self.y) * len(self.owner), 1), 1)
+        chunks = [slice(first, first + size) for first in range(0, len(starts), size)]
+        results = [fit(weights[chunk], starts[chunk]) for chunk in chunks]
         return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
 
     def _shown(self, chunks: Sequence[slice]) -> Iterator[slice]:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
+from dahjax.distributions.tails import normal_cdf, normal_quantile
 from dahjax.fitting.optimiser.compiled_newton import padded_shape
 from dahjax.fitting.optimiser.family_likelihoods import Response
 from dahjax.fitting.optimiser.newton import STATUSES
@@ -105,7 +105,7 @@ def coefficient_table(part: PartFit, level: float) -> pd.DataFrame:
     notes = np.array(part._notes, str)
     estimate = np.where(notes == ALIASED, np.nan, part._estimates)
     error = np.where((notes == "") & part.converged, np.sqrt(np.diag(part._covariance)), np.nan)
-    margin = ndtri((1 + level) / 2) * error
+    margin = normal_quantile((1 + level) / 2) * error
     labels = labels_of(part)
     columns = {
         "part": [part.name] * len(labels),
@@ -113,7 +113,7 @@ def coefficient_table(part: PartFit, level: float) -> pd.DataFrame:
         "term": [term for _, term in labels],
         "estimate": estimate,
         "std_error": error,
-        "p_value": 2 * ndtr(-np.abs(estimate / error)),
+        "p_value": 2 * normal_cdf(-np.abs(estimate / error)),
         "lower": estimate - margin,
         "upper": estimate + margin,
         "note": [note if part.converged else note or "not converged" for note in part._notes],

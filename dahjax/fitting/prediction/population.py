@@ -54,7 +54,9 @@ def average_model(assembly: Assembly, table: pd.DataFrame) -> Model:
     at_modes = len(assembly.inputs(table)) > len(assembly.covariates)
     mixture._set(
         "_population",
-        Population(table, inverse, tuple(assembly.recorded if at_modes else assembly.covariates), estimated=True),
+        Population(
+            table, inverse, tuple(assembly.recorded if at_modes else assembly.covariates), estimated=True
+        ),
     )
     return mixture
 

@@ -8,9 +8,9 @@ from math import comb
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from dahjax.data.findings import listed
+from dahjax.distributions.tails import normal_cdf, normal_quantile
 from dahjax.errors import InputError
 from dahjax.fitting.coefficient_tables import Block
 from dahjax.fitting.parts.part_fit import ALIASED
@@ -139,11 +139,11 @@ def _summary(arms: np.ndarray, slopes: np.ndarray, level: float) -> pd.DataFrame
     days = np.arange(arms.shape[1])
     means, medians = arms @ days, quantiles_of(arms, 0.5)
     difference, error = means[1] - means[0], np.linalg.norm((slopes[:, 1] - slopes[:, 0]) @ days)
-    margin = ndtri((1 + level) / 2) * error
+    margin = normal_quantile((1 + level) / 2) * error
     normals = np.random.default_rng(0).normal(size=(_MEDIAN_DRAWS, len(slopes)))
     drawn = np.diff(quantiles_of(arms + np.tensordot(normals, slopes, 1), 0.5))
     interval = np.quantile(drawn, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
-    p_value = 2 * ndtr(-abs(difference) / error) if error > 0 else np.nan
+    p_value = 2 * normal_cdf(-abs(difference) / error) if error > 0 else np.nan
     rows = [
         ["mean", *means, difference, difference - margin, difference + margin, error, p_value],
         ["median", *medians, medians[1] - medians[0], *interval, np.nan, np.nan],

@@ -1,17 +1,15 @@
 """Maximising the marginal likelihood: Newton steps, more nodes while they matter, then a strict verdict."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from dahjax.fitting.optimiser.compiled_newton import in_float64_for
 from dahjax.fitting.optimiser.newton import (
     CONVERGED,
     STALLED,
-    NewtonState,
     newton_start,
     newton_update,
     unfinished,
@@ -19,7 +17,6 @@ from dahjax.fitting.optimiser.newton import (
 )
 from dahjax.fitting.random_effects.marginal import Loss, Marginal
 from dahjax.fitting.random_effects.quadrature import Rule, gauss_hermite
-from dahjax.runtime.compiling import QUICK_TO_COMPILE, cached_jit
 
 _ORDERS = (1, 4, 8, 16, 32, 64)
 _SMALL_CHANGE, _SMALL_MOVE = 0.02, 0.15  # In the log-likelihood, and in standard errors.
@@ -33,11 +30,6 @@ _NO_LOSS = 1e-6
 _SAME_MAXIMUM = 1e-4
 _CLEARLY_POSITIVE = 0.01
 _WEAKEST = 1e-2
-_PADDING = 32
-
-_update: Callable[..., tuple[jax.Array, NewtonState]] = cached_jit(cpu_options=QUICK_TO_COMPILE)(
-    newton_update
-)
 
 
 class Candidate(NamedTuple):
@@ -76,27 +68,26 @@ def descend(
     """The trust-region loop, run from the host. Unless `exact`, it steers by the working Hessian at first."""
     steered = 0 if exact else _STEERED_ITERATIONS
     size, limit = len(start), steered + _EXACT_ITERATIONS
-    padding, iterations, best = -size % _PADDING, 0, None
-    params = np.pad(start, (0, padding))
+    point, state, iterations, best = start, newton_start(start), 0, None
     with in_float64_for(rows=0):
-        state = newton_start(params)
         while unfinished(state, iterations, limit):
-            point = params[:size]
-            value, gradient, hessian = np.inf, np.zeros(len(params)), np.eye(len(params))
+            value, gradient, hessian = np.inf, np.zeros(size), np.eye(size)
             loss = marginal.loss(point, rule, best.modes.u if best else near)
             if loss:
-                value, gradient[:size] = loss.value, loss.gradient
-                hessian[:size, :size] = marginal.working_hessian(point, loss.modes)
+                value, gradient, hessian = (
+                    loss.value,
+                    loss.gradient,
+                    marginal.working_hessian(point, loss.modes),
+                )
                 if iterations >= steered and value < state.value + _NO_LOSS:
-                    hessian[:size, :size] = _differenced(marginal, rule, point, loss, hessian[:size, :size])
-            step, state = jax.device_get(
-                _update(gradient, state, params, value=np.float64(value), hessian=hessian)
-            )
-            if np.array_equal(state.point, params) and np.isfinite(state.value):
+                    hessian = _differenced(marginal, rule, point, loss, hessian)
+            with np.errstate(all="ignore"):  # A step to where the loss is not finite is refused.
+                step, state = newton_update(gradient, state, point, value=np.array(value), hessian=hessian)
+            if np.array_equal(state.point, point) and np.isfinite(state.value):
                 best = loss
-            params, iterations = params + step, iterations + 1
+            point, iterations = point + step, iterations + 1
     point, _, hessian, status, _ = map(np.asarray, verdict(state, iterations, limit))
-    return Candidate(point[:size], best, hessian[:size, :size], int(status))
+    return Candidate(point, best, hessian, int(status))
 
 
 def _differenced(

@@ -6,7 +6,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, roots_hermitenorm
+import scipy  # loads scipy.special on first use
 
 _PMF_TOLERANCE = 1e-5
 MOST_NODES_ON_AN_AXIS = 100
@@ -22,7 +22,7 @@ class Rule(NamedTuple):
 
 def gauss_hermite(orders: Sequence[int]) -> Rule:
     """The product rule with `orders[d]` nodes along axis d."""
-    axes, weights = zip(*map(roots_hermitenorm, orders), strict=True)
+    axes, weights = zip(*map(scipy.special.roots_hermitenorm, orders), strict=True)
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(orders))
     products = reduce(np.multiply.outer, weights).ravel()
     return Rule(nodes, products / products.sum())
@@ -55,4 +55,4 @@ def population_rule(orders: Sequence[int], kinds: int) -> Rule:
 
     each = 1 << (each.bit_length() - 1)
     points = qmc.Sobol(len(orders), bits=52, seed=0).random_base2((kinds * each - 1).bit_length())
-    return Rule(ndtri(points[: kinds * each]).reshape(kinds, each, -1), np.full(each, 1 / each))
+    return Rule(scipy.special.ndtri(points[: kinds * each]).reshape(kinds, each, -1), np.full(each, 1 / each))

@@ -4,11 +4,11 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
+from dahjax.distributions.tails import normal_quantile
 from dahjax.fitting.parts.part_fit import BOUNDARY, UNIDENTIFIED
 
-_Z = float(ndtri(0.975))
+_Z = float(normal_quantile(0.975))
 _WIDEST = 100.0  # On the log scale, so that a limit stays finite.
 
 

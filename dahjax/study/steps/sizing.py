@@ -18,6 +18,7 @@ from dahjax.study.file.section_faults import section
 from dahjax.study.steps.treated_arm import Arms, location_of
 from dahjax.trials.design.design import Design
 from dahjax.trials.sample_size import SampleSize
+from dahjax.uncertainty.replicates import Rules
 
 CheckpointPath = Callable[[str], Path | None]
 _RATES = ("power", "power_se", "type1_error", "type1_error_se")
@@ -150,6 +151,12 @@ def cross_grid(chosen: schema.Grid, simulator: Simulator) -> Content:
 
 
 @section("uncertainty")
+def prepare_bootstrap(chosen: schema.Uncertainty, simulator: Simulator) -> None:
+    effects = simulator.arms.effects
+    design = Design.checked(list(effects), **simulator.trial.keywords())
+    Rules(design, list(effects.values())).prepare(chosen.replicates)
+
+
 def bootstrap_size(
     chosen: schema.Uncertainty,
     asked: bool,

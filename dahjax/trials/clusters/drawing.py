@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy  # loads scipy.special on first use
 from jax import Array, lax
-from scipy.special import ndtri
 
 from dahjax.trials.engine.growth import Arm, Numbers, grow
 from dahjax.trials.engine.random_bits import threefry
@@ -44,7 +44,7 @@ def looked_up(table: Numbers, places: Array) -> Array:
 
 @cache
 def normal_quantiles() -> np.ndarray:
-    return ndtri((np.arange(_LEVELS) + 0.5) / _LEVELS).astype(np.float32)
+    return scipy.special.ndtri((np.arange(_LEVELS) + 0.5) / _LEVELS).astype(np.float32)
 
 
 def _bits(key: Array, trials: Array, counter: Array) -> Array:

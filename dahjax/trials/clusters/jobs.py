@@ -6,7 +6,7 @@ from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import gammaincinv
+import scipy  # loads scipy.special on first use
 
 from dahjax.runtime.compiling import runs_on_cpu
 from dahjax.trials.clusters.blocks import STREAMS, ClusterBlock, ClusterTrials
@@ -40,7 +40,9 @@ def cluster_sizes(mean: int, cv: float) -> np.ndarray:
     """Equally likely sizes with exactly this mean: one patient, plus quantiles of a gamma distribution."""
     if not cv:
         return np.full(_SIZE_QUANTILES, mean, np.int32)
-    extra = gammaincinv(((mean - 1) / (cv * mean)) ** 2, (np.arange(_SIZE_QUANTILES) + 0.5) / _SIZE_QUANTILES)
+    extra = scipy.special.gammaincinv(
+        ((mean - 1) / (cv * mean)) ** 2, (np.arange(_SIZE_QUANTILES) + 0.5) / _SIZE_QUANTILES
+    )
     running = np.round(np.cumsum(extra) / extra.mean() * (mean - 1))
     return 1 + np.diff(running, prepend=0).astype(np.int32)
 

@@ -7,7 +7,7 @@ formula, the covariance of two patients' scores is a power series in the correla
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy  # loads scipy.special on first use
 
 # Stands for an infinite cut.
 _FAR = 30.0
@@ -16,7 +16,7 @@ _NEWTON_STEPS = 100
 
 def cuts_of(chances: np.ndarray) -> np.ndarray:
     """The upper cut of each category, on the last axis."""
-    cuts = np.clip(ndtri(np.clip(np.cumsum(chances, axis=-1), 0, 1)), -_FAR, _FAR)
+    cuts = np.clip(scipy.special.ndtri(np.clip(np.cumsum(chances, axis=-1), 0, 1)), -_FAR, _FAR)
     cuts[..., -1] = _FAR
     return cuts
 

@@ -11,10 +11,10 @@ from typing import TypedDict
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.registry import TESTS, ResolvedTest, UserTest, resolve_test
+from dahjax.distributions.tails import normal_quantile
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_PATIENTS, as_list, number_between
 from dahjax.trials.design.accrual import Accrual
@@ -179,7 +179,7 @@ class Design:
         return reduce(lambda chances, option: option._chances(self, chances, shares), self.options, start)
 
     def critical_value(self, alpha: float) -> float:
-        return float(-ndtri(alpha / (1 + self.two_sided)))
+        return float(-normal_quantile(alpha / (1 + self.two_sided)))
 
     def look_sizes(self, sizes: np.ndarray) -> np.ndarray:
         """(size, look)"""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.special import ndtr
+import scipy  # loads scipy.special on first use
 
 _PATHS = 2**17
 _MOST_ROUNDS = 40
@@ -34,7 +34,7 @@ def dunnett_level(
 def _any_crosses(bound: float, loadings: np.ndarray, two_sided: bool) -> float:
     """Given the control arm's error, the treatments are independent."""
     shared, spread = np.linspace(-12, 12, 4_801)[:, None], np.sqrt(1 - loadings**2)
-    crossing = ndtr((loadings * shared - bound) / spread) + two_sided * ndtr(
+    crossing = scipy.special.ndtr((loadings * shared - bound) / spread) + two_sided * scipy.special.ndtr(
         (-loadings * shared - bound) / spread
     )
     weights = np.exp(-(shared[:, 0] ** 2) / 2)

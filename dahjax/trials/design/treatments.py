@@ -6,8 +6,8 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
-from scipy.special import ndtri
 
+from dahjax.distributions.tails import normal_quantile
 from dahjax.errors import InputError, suggest
 from dahjax.limits import MAX_TREATMENTS, whole_number
 from dahjax.trials.design.dunnett import dunnett_level
@@ -84,7 +84,7 @@ class Treatments(Option):
         """That of the treatment that decides the power, shrunk for the stricter level."""
         order = np.argsort(abs(drifts) if design.two_sided else drifts)
         plain, strict = (
-            design.critical_value(level) + ndtri(0.9)
+            design.critical_value(level) + normal_quantile(0.9)
             for level in (design.alpha, self.levels(design, design.alpha)[0])
         )
         return drifts[order[[-1 if self.power_kind == "any" else 0]]] * plain / strict

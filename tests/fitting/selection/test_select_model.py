@@ -8,6 +8,7 @@ from benchmarks.small_pilots import MODELS
 from dahjax.fitting.optimiser import compiled_newton as program
 from dahjax.fitting.optimiser import scaled_regression as problem
 from dahjax.fitting.optimiser.newton import ITERATION_LIMIT
+from dahjax.fitting.optimiser.row_derivatives import _derive_blocks
 
 ENDPOINT = {"window": 90, "min_stay": 4}
 SCOPE = "(age_over_50 + bmi_high + sex) * treatment + country"
@@ -30,10 +31,10 @@ def large_cohort():
 def test_the_search_is_no_worse_than_gamlss_and_compiles_nothing_for_its_terms(pilot, reference):
     case = json.loads((reference / "fits.json").read_text())["gamlss_stepwise"]
     dj.fit(pilot, **ENDPOINT)
-    programs = program.fit_batch._cache_size()
+    programs = program.fit_batch._cache_size(), _derive_blocks._cache_size()
     fit = dj.select(pilot, **ENDPOINT, terms=case["scope"], families=ZIPIG)
     assert fit.parts["extension"].gaic() <= case["gaic"]
-    assert program.fit_batch._cache_size() == programs
+    assert (program.fit_batch._cache_size(), _derive_blocks._cache_size()) == programs
 
 
 def test_the_path_descends_to_the_best_family_whose_formulas_give_the_same_fit(selected, pilot):
@@ -97,16 +98,16 @@ def test_comparators_are_selected_from_totals_alone(model, pilot):
 
 
 def test_a_candidate_that_fails_is_counted_and_gets_one_more_start(pilot, monkeypatch):
-    run, failures = problem.run, []
+    run, failures = problem.Problem.minimise, []
 
-    def failing_with_covariates(kernel, data, weights, starts):
-        result = run(kernel, data, weights, starts)
+    def failing_with_covariates(regression, starts):
+        result = run(regression, starts)
         if starts.shape[1] <= 2:
             return result
         failures.extend(starts)
         return result._replace(status=np.full_like(result.status, ITERATION_LIMIT))
 
-    monkeypatch.setattr(problem, "run", failing_with_covariates)
+    monkeypatch.setattr(problem.Problem, "minimise", failing_with_covariates)
     fit = dj.select(pilot, **ENDPOINT, terms="country", families={"extension": ["PIG"], "care": []})
     assert fit.parts["extension"].formulas == {"mu": "1", "sigma": "1"}
     assert "The search passed over 2 candidates that did not converge." in fit.warnings

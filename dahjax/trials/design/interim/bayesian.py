@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy  # loads scipy.special on first use
 
 from dahjax.errors import InputError
 from dahjax.limits import MAX_WINDOW, as_list, number_between
@@ -90,7 +90,7 @@ class Bayesian(StoppingLooks):
             )
 
     def _own_thresholds(self) -> np.ndarray:
-        return ndtri(self._by_look("superiority", 0.5, 1, final=True))
+        return scipy.special.ndtri(self._by_look("superiority", 0.5, 1, final=True))
 
     def _efficacy(self, design: "Design", alpha: float) -> np.ndarray:
         """Under a flat prior."""
@@ -101,7 +101,7 @@ class Bayesian(StoppingLooks):
     def _futility(self) -> list[float]:
         if self.futility is None:
             return [-np.inf] * (len(self._fractions()) - 1)
-        return ndtri(self._by_look("futility", 0, 1)).tolist()
+        return scipy.special.ndtri(self._by_look("futility", 0, 1)).tolist()
 
     def _prior_z(self, design: "Design") -> float:
         sign = -1 if design.test.settings.alternative == "less" else 1
@@ -142,7 +142,9 @@ class Bayesian(StoppingLooks):
         )
         centre, width = _centre_and_width(weights, self._prior_z(design))
         rules = {"superiority": outcomes.by_look["efficacy_z"], "futility": outcomes.by_look["futility_z"]}
-        by_look = {f"{name}_probability": ndtr((z - centre) / width) for name, z in rules.items()}
+        by_look = {
+            f"{name}_probability": scipy.special.ndtr((z - centre) / width) for name, z in rules.items()
+        }
         cautions = list(outcomes.cautions)
         if self.superiority is not None:
             cautions.append("The threshold of superiority is stated, so alpha does not set the type I error.")
@@ -172,7 +174,7 @@ class Bayesian(StoppingLooks):
         if self.superiority is not None:
             threshold = joined([f"{each:g}" for each in as_list("superiority", self.superiority)])
         elif self.prior_sd is None and len(design.ratios) == 1:
-            threshold = f"{ndtr(self._efficacy(design, design.alpha)[0]):.5g}, {threshold}"
+            threshold = f"{scipy.special.ndtr(self._efficacy(design, design.alpha)[0]):.5g}, {threshold}"
         either = claim + " or of harm" * design.two_sided
         rule = f"stopping when the posterior probability of {either} exceeds {threshold}"
         if self.futility is not None:

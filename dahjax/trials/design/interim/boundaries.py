@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy  # loads scipy.special on first use
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import ndtr, ndtri
 
 from dahjax.errors import InputError, suggest
 from dahjax.limits import number_between, whole_number
@@ -14,7 +14,9 @@ Floats = NDArray[np.float64]
 
 # The error spent on one side by each information fraction.
 SPENDING: dict[str, Callable[[Floats, float], Floats]] = {
-    "obrien_fleming": lambda fractions, alpha: 2 * ndtr(ndtri(alpha / 2) / np.sqrt(fractions)),
+    "obrien_fleming": lambda fractions, alpha: (
+        2 * scipy.special.ndtr(scipy.special.ndtri(alpha / 2) / np.sqrt(fractions))
+    ),
     "pocock": lambda fractions, alpha: alpha * np.log1p((math.e - 1) * fractions),
 }
 
@@ -61,7 +63,7 @@ def _bound(scores: Floats, masses: Floats, step: float, fraction: float, spend: 
     lower, upper = 0.0, _HIGHEST_Z
     for _ in range(45):
         middle = (lower + upper) / 2
-        crossing = masses @ ndtr((scores - middle * math.sqrt(fraction)) / step)
+        crossing = masses @ scipy.special.ndtr((scores - middle * math.sqrt(fraction)) / step)
         lower, upper = (middle, upper) if crossing > spend else (lower, middle)
     return upper
 
@@ -102,7 +104,10 @@ def crossing_chance(fractions: Floats, lower: Floats, upper: Floats) -> float:
     steps, scores, masses, chance = np.sqrt(np.diff(fractions, prepend=0)), np.zeros(1), np.ones(1), 0.0
     for look, (root, step) in enumerate(zip(np.sqrt(fractions), steps, strict=True)):
         edges = np.array([lower[look], upper[look]])
-        chance += masses @ (ndtr((edges[0] * root - scores) / step) + ndtr((scores - edges[1] * root) / step))
+        chance += masses @ (
+            scipy.special.ndtr((edges[0] * root - scores) / step)
+            + scipy.special.ndtr((scores - edges[1] * root) / step)
+        )
         edges = np.clip(edges, _LOWEST_Z, -_LOWEST_Z) * root
         if look + 1 == len(fractions) or edges[0] >= edges[1]:
             break

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
-from scipy.special import ndtri
+import scipy  # loads scipy.special on first use
 
 from dahjax.errors import InputError
 from dahjax.limits import MAX_PATIENTS, number_between, whole_number
@@ -75,7 +75,7 @@ class Reestimation(Interim):
         if not (abs(drift) if design.two_sided else drift) > 1e-6:
             raise InputError("Re-estimation needs an effect to plan for. Give Reestimation(planned=...) one.")
         control, treated = plan.control[0, -1], plan.treated[0, 1]
-        planned_size = np.array(((critical + ndtri(self.power)) / drift) ** 2)
+        planned_size = np.array(((critical + scipy.special.ndtri(self.power)) / drift) ** 2)
         early = design.look_sizes(sizes)[:, 0]
         started = simulation.enrolled_by(early[:, None], sizes)[:, 0]
         finals = np.stack([self._final_sizes(design, *pair) for pair in zip(sizes, started, strict=True)])
