@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.special import bdtr, ndtri, stdtr, stdtrit
+import scipy  # loads scipy.special on first use
 
 from dahjax.analysis.histogram import Histogram, Settings
 from dahjax.analysis.proportional_odds import log_odds_ratio
@@ -29,7 +29,7 @@ _log_odds_ratio = cached_jit()(log_odds_ratio)
 def t_interval(contrast: Contrast, level: float) -> np.ndarray:
     """The estimate and the two ends of its interval."""
     estimate, variance, df = map(float, contrast)
-    half = stdtrit(df, (1 + level) / 2) * variance**0.5 if variance else np.nan
+    half = scipy.special.stdtrit(df, (1 + level) / 2) * variance**0.5 if variance else np.nan
     return np.array([estimate, estimate - half, estimate + half])
 
 
@@ -40,8 +40,8 @@ def t_p_value(contrast: Contrast, null: float, alternative: str) -> float:
         return 1.0
     t = (estimate - null) / variance**0.5
     if alternative == "two-sided":
-        return 2 * stdtr(df, -abs(t))
-    return stdtr(df, -t if alternative == "greater" else t)
+        return 2 * scipy.special.stdtr(df, -abs(t))
+    return scipy.special.stdtr(df, -t if alternative == "greater" else t)
 
 
 def reported(measure: str, values: Iterable[float]) -> Row:
@@ -75,7 +75,7 @@ def _mean_ratio(control: Histogram, treated: Histogram, settings: Settings, leve
         ratio = second / first
         for _ in range(_FIELLER_ROUNDS):
             _, variance, df = map(float, _mean_difference(control, treated, settings, ratio))
-            squared = stdtrit(df, (1 + level) / 2) ** 2
+            squared = scipy.special.stdtrit(df, (1 + level) / 2) ** 2
             a, b, c = (
                 first**2 - squared * first_variance,
                 first * second,
@@ -129,7 +129,7 @@ def _brunner_munzel(control: Histogram, treated: Histogram, settings: Settings, 
 
 def _proportional_odds(control: Histogram, treated: Histogram, settings: Settings, level: float) -> Row:
     estimate, variance = map(float, _log_odds_ratio(control, treated))
-    half = ndtri((1 + level) / 2) * variance**0.5 if variance else np.nan
+    half = scipy.special.ndtri((1 + level) / 2) * variance**0.5 if variance else np.nan
     row = reported("odds_ratio", np.exp([estimate, estimate - half, estimate + half]))
     if np.isinf(estimate):
         row["note"] = "One arm never does better than the other, so the p-value is the score test's."
@@ -140,7 +140,7 @@ def _median_and_interval(arm: Histogram, settings: Settings, level: float) -> np
     """The lower median, and the order statistics that cover it with at least this chance."""
     cumulative = np.asarray(arm.cumulative)
     n = int(cumulative[-1])
-    rank = np.count_nonzero(bdtr(np.arange(n // 2), n, 0.5) <= (1 - level) / 2)
+    rank = np.count_nonzero(scipy.special.bdtr(np.arange(n // 2), n, 0.5) <= (1 - level) / 2)
     # Too few patients bound nothing, and rank 0 and rank n + 1 then give the ends of the window.
     categories = np.searchsorted(cumulative, np.array([n / 2, rank, n + 1 - rank]))
     return settings.days(arm.cumulative.size).take(categories, mode="clip")

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from dahjax.distributions.base import Distribution
+from dahjax.distributions.tails import normal_cdf, normal_quantile
 from dahjax.errors import InputError, suggest
 from dahjax.fitting.fitted_model import Fit, checked_fit
 from dahjax.limits import checked_seed, whole_number
@@ -29,7 +29,7 @@ def residuals(fit: Fit, part: str, *, repeats: int = 10, seed: int = 0) -> pd.Da
     # Each part has its own stream, or one seed would correlate the residuals of different parts.
     values = np.random.default_rng([seed, *part.encode()]).random((repeats, len(bounds)))
     for row in values:
-        row[:] = ndtri(np.clip(lower + row * (upper - lower), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
+        row[:] = normal_quantile(np.clip(lower + row * (upper - lower), _SMALLEST_TAIL, 1 - _SMALLEST_TAIL))
     return pd.DataFrame(values.T, bounds.index, pd.RangeIndex(1, repeats + 1, name="repeat"), copy=False)
 
 
@@ -71,11 +71,11 @@ def _cdf(distribution: Distribution | np.ndarray | float, y: np.ndarray, limit: 
 
 def worms(values: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """The normal quantile z of each rank, and each column's ordered residuals minus z."""
-    z = ndtri((np.arange(len(values)) + 0.5) / len(values))
+    z = normal_quantile((np.arange(len(values)) + 0.5) / len(values))
     return z, np.sort(values.to_numpy(), axis=0) - z[:, None]
 
 
 def worm_band(z: np.ndarray, patients: int) -> np.ndarray:
     """The half-width of the pointwise 95% band at `z`."""
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    return ndtri(0.975) * np.sqrt(ndtr(z) * ndtr(-z) / patients) / density
+    return normal_quantile(0.975) * np.sqrt(normal_cdf(z) * normal_cdf(-z) / patients) / density

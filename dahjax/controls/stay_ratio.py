@@ -1,10 +1,10 @@
 """What a stay ratio does to one stay, under every family and for observed patients alike."""
 
+import math
 from typing import TypeVar
 
 import jax
 import numpy as np
-import scipy  # loads scipy.special on first use
 
 from dahjax.distributions.links import namespace
 
@@ -25,7 +25,7 @@ class StayRatio:
         self._extra = extra[:, None]
         self._kept = np.arange(window) - np.reshape(floor, (-1, 1))
         self._lost = self._extra - self._kept
-        factorial = scipy.special.gammaln(np.arange(extra.max(initial=0) + 2 * window + 1) + 1.0)
+        factorial = np.array([math.lgamma(k + 1) for k in range(extra.max(initial=0) + 2 * window + 1)])
         ways = factorial[self._extra] - factorial[abs(self._kept)] - factorial[abs(self._lost)]
         self._ways_to_lose = np.where((self._kept >= 0) & (self._lost >= 0), ways, -np.inf)
         self._ways_to_gain = np.where(self._lost <= 0, -factorial[abs(self._lost)], -np.inf)

@@ -140,7 +140,7 @@ def _log_prob(distribution: Distribution, y: Array, limit: Array) -> Array:
     return jnp.where(possible, jnp.where(limit == 0, 0, value), -jnp.inf)
 
 
-@cached_jit(static="size", cpu_options=QUICK_TO_COMPILE)
+@cached_jit(static="size")  # Small calls are `unoptimised`, and large ones are repeated.
 def _pmf(distribution: Distribution, limits: ArrayLike, size: int) -> Array:
     distribution, limit = distribution._broadcast(limits)
     positive_limit = jnp.maximum(limit, 1)

@@ -1,15 +1,14 @@
-"""Normal and binomial tails for a plain fit and size, which take less time than importing SciPy.
-
-They go element by element. For large arrays, `scipy.special` is the tool.
-"""
+"""Normal and binomial tails for a plain fit and size, which take less time than importing SciPy."""
 
 import math
 from statistics import NormalDist
 
 import numpy as np
+import scipy  # loads scipy.special on first use
 from numpy.typing import ArrayLike
 
 _STANDARD = NormalDist()
+_MANY = 20_000  # For more values than this, SciPy repays its import.
 
 
 def _quantile(p: float) -> float:
@@ -17,11 +16,15 @@ def _quantile(p: float) -> float:
 
 
 def normal_quantile(p: ArrayLike) -> np.ndarray:
+    if np.size(p) > _MANY:
+        return scipy.special.ndtri(np.asarray(p, float))
     with np.errstate(invalid="ignore"):
         return np.vectorize(_quantile, otypes=[float])(p)[()]
 
 
 def normal_cdf(z: ArrayLike) -> np.ndarray:
+    if np.size(z) > _MANY:
+        return scipy.special.ndtr(np.asarray(z, float))
     with np.errstate(invalid="ignore"):
         return np.vectorize(math.erfc, otypes=[float])(np.divide(z, -math.sqrt(2))) / 2
 
@@ -36,7 +39,5 @@ def surely_few(events: ArrayLike, trials: ArrayLike, chance: ArrayLike, level: f
     # The tail is at least the normal one of the signed root of the deviance (Zubkov and Serov, 2013).
     few = np.array((events < expected) & (deviance > 0.99 * normal_quantile(level) ** 2))
     if few.any():
-        from scipy.special import bdtr
-
-        few[few] = bdtr(events[few], trials[few], chance[few]) < level
+        few[few] = scipy.special.bdtr(events[few], trials[few], chance[few]) < level
     return few

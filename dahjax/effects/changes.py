@@ -191,12 +191,19 @@ class Responses:
             self._ways[name] = list(filter(None, ways)) if all(ways) else []
         return self._ways[name]
 
+    def _quick_pmfs(self, coefficients: Coefficients) -> np.ndarray | None:
+        """By stratum, if one parameter moves and there is a quick way along it."""
+        if len(coefficients) != 1 or coefficients.keys() & PARTS:
+            return None
+        ((name, value),) = coefficients.items()
+        with jax.enable_x64():
+            return np.stack([pmf(value) for pmf in ways]) if (ways := self._along(name)) else None
+
     def pmf(self, coefficients: Coefficients) -> np.ndarray:
+        if (pmfs := self._quick_pmfs(coefficients)) is not None:
+            return self._shares @ pmfs
         if coefficients and not coefficients.keys() & PARTS:
             with jax.enable_x64():
-                (name, value), *others = coefficients.items()
-                if not others and (ways := self._along(name)):
-                    return self._shares @ [pmf(value) for pmf in ways]
                 return self._shares @ [in_float64(arm.shift(coefficients)).pmf() for arm in self._arms]
         return self._pooled(self.shifted(coefficients)._cells(coefficients), coefficients).sum(0)
 
@@ -205,6 +212,8 @@ class Responses:
         if coefficients.keys() <= set(PARTS[:3]):
             # With no change too, the parts' tables are quicker than the arm's own pmf if they are at hand.
             return np.stack([course.cells.sum(0) for course in self._courses(coefficients)])
+        if (pmfs := self._quick_pmfs(coefficients)) is not None:
+            return pmfs
         return np.stack([pooled_cells(arm).sum(0) for arm in strata_of(self.treated(coefficients))[0]])
 
     def course(self, coefficients: Coefficients) -> Course:

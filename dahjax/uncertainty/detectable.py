@@ -7,8 +7,8 @@ from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from dahjax.distributions.tails import normal_quantile
 from dahjax.effects.effect import Control, Effect, checked_lever, effect_at
 from dahjax.effects.lever import WORDS
 from dahjax.effects.search import crossing, measured
@@ -61,7 +61,7 @@ def detectable_effect(
     @cache
     def expected(strength: float) -> float:
         z = drift_of(design, arm, treated(strength)) * math.sqrt(n)
-        return z - design.critical_value(design.alpha) - float(ndtri(target))
+        return z - design.critical_value(design.alpha) - float(normal_quantile(target))
 
     def simulated(strength: float) -> float:
         if strength not in tables:
@@ -71,11 +71,14 @@ def detectable_effect(
             tables[strength]["power"].iloc[0] if expected(strength) > -needed or not design.built_in else 0
         )
         return (
-            float(ndtri(np.clip(np.nan_to_num(reached), edge, 1 - edge)) - ndtri(min(target, 1 - edge)))
+            float(
+                normal_quantile(np.clip(np.nan_to_num(reached), edge, 1 - edge))
+                - normal_quantile(min(target, 1 - edge))
+            )
             + 1e-9
         )
 
-    edge, needed = 0.5 / run.trials, design.critical_value(design.alpha) + float(ndtri(target))
+    edge, needed = 0.5 / run.trials, design.critical_value(design.alpha) + float(normal_quantile(target))
     start = (
         crossing(expected, lever.distances, [1 if expected(0.0) < 0 else -1], 1e-4) if design.built_in else 0
     )

@@ -24,7 +24,7 @@ from dahjax.runtime.threads import in_threads
 from dahjax.trials.design.design import Design
 from dahjax.trials.scenarios import Scenarios, drift_of
 
-_REPLICATES_A_TASK = 25
+_REPLICATES_A_TASK = 8  # Slow refits come 32 at a time, and each thread should have some.
 # Either leaves a coefficient within about 0.02%, far inside the Monte Carlo error of a size.
 _HALVINGS, _TOLERANCE = 10, 2e-4
 _FEWEST_TO_COMPILE, _MOST_CELLS_TO_COMPILE = 100, 2**17

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri, chndtr, chndtrinc, ndtr, ndtri
+import scipy  # loads scipy.special on first use
 
+from dahjax.distributions.tails import normal_cdf, normal_quantile
 from dahjax.runtime.printing import Printable
 from dahjax.trials.design.design import Design
 
@@ -49,11 +50,11 @@ class SizeUncertainty(Printable):
 def power_at(strength: np.ndarray, design: Design, power: float) -> np.ndarray:
     """The power where E[z] is `strength` times the E[z] that gives `power`. Below 0 it is reversed."""
     if design.test.test.layout == "parts":
-        critical = chdtri(_PARTS_DF, design.alpha)
-        noncentrality = chndtrinc(critical, _PARTS_DF, 1 - power) * strength**2
-        return 1 - chndtr(critical, _PARTS_DF, np.minimum(noncentrality, 1e4))
+        critical = scipy.special.chdtri(_PARTS_DF, design.alpha)
+        noncentrality = scipy.special.chndtrinc(critical, _PARTS_DF, 1 - power) * strength**2
+        return 1 - scipy.special.chndtr(critical, _PARTS_DF, np.minimum(noncentrality, 1e4))
     z = design.critical_value(design.alpha)
-    return ndtr((z + ndtri(power)) * strength - z)
+    return normal_cdf((z + normal_quantile(power)) * strength - z)
 
 
 def rule_row(rule: str, sizes: pd.Series, powers: np.ndarray, failed: np.ndarray, level: float) -> dict:

@@ -7,9 +7,9 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from dahjax.controls.observed import Observed
+from dahjax.distributions.tails import normal_quantile
 from dahjax.effects.changes import Responses, with_strata
 from dahjax.effects.effect import Effect
 from dahjax.errors import InputError
@@ -170,7 +170,7 @@ def _in_whole_clusters(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sizes, and the powers of `n`. Whole clusters overshoot the target, so their own power is scaled."""
     reached, z, fewest = min(size.power, 0.9999), design.critical_value(design.alpha), design.size_range[0]
-    exact = size.n * float((z + ndtri(size.target)) / (z + ndtri(reached))) ** 2
+    exact = size.n * float((z + normal_quantile(size.target)) / (z + normal_quantile(reached))) ** 2
     if size.n > fewest:  # One step fewer is known to fall short.
         exact = max(exact, size.n - design.step + 1)
     sizes = np.maximum(np.ceil(_scaled(exact, strength) / design.step) * design.step, fewest)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+import scipy  # loads scipy.special on first use
 
 from dahjax.distributions.binomials import BetaBinomial, Binomial
 from dahjax.distributions.counts import NegativeBinomial, Poisson, PoissonInverseGaussian
@@ -57,9 +57,9 @@ def likelihood_ratio_test(small: Fit, large: Fit) -> LikelihoodRatioTest:
     if statistic < -0.01:
         raise FitError("The larger fit is worse than the smaller, so it is at a local maximum. Simplify it.")
     statistic = max(statistic, 0.0)
-    p_value, warnings = chdtrc(df, statistic), []
+    p_value, warnings = scipy.special.chdtrc(df, statistic), []
     if edges == 1:
-        p_value = (p_value + (chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-6)) / 2
+        p_value = (p_value + (scipy.special.chdtrc(df - 1, statistic) if df > 1 else statistic < 1e-6)) / 2
         warnings.append("The smaller fit is on a boundary of the larger, which the p-value allows for.")
     elif edges:
         warnings.append(

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.special import ndtri
 
+from dahjax.distributions.tails import normal_quantile
 from dahjax.errors import InputError
 from dahjax.limits import MAX_PATIENTS, MAX_TRIALS, number_between, whole_number
 from dahjax.report.figures import canvas
@@ -24,7 +24,7 @@ from dahjax.report.figures.canvas import (
 )
 from dahjax.trials.sample_size import SampleSize
 
-_Z = float(ndtri(0.975))
+_Z = float(normal_quantile(0.975))
 _MOST_MARKERS = 40
 _RISEN = 0.99
 _REMEDY = "a table from power or the result of sample_size"

@@ -13,8 +13,8 @@ from matplotlib.contour import QuadContourSet
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from scipy.special import ndtri
 
+from dahjax.distributions.tails import normal_quantile
 from dahjax.errors import InputError
 from dahjax.report.figures import canvas
 from dahjax.report.figures.calibration_curve import MEASURE_LABELS
@@ -105,8 +105,8 @@ def _power_map(grid: pd.DataFrame, x: str, power: float) -> Figure:
     _heat(axes, cells, scale, status, {}, 1, contours=False)
     entries: list[tuple[Artist, str]] = []
     # Power bends between the grid's sizes, and its probit hardly does.
-    probits = ndtri(cells.to_numpy().clip(1e-6, 1 - 1e-6))
-    if _contours(axes, probits, [ndtri(power)], colors=canvas.VERMILION, linewidths=2):
+    probits = normal_quantile(cells.to_numpy().clip(1e-6, 1 - 1e-6))
+    if _contours(axes, probits, [float(normal_quantile(power))], colors=canvas.VERMILION, linewidths=2):
         line = Line2D([], [], color=canvas.VERMILION, linewidth=2)
         entries.append((line, f"Patients needed for {scale.text(power)} power"))
     if cells.isna().any(axis=None):
