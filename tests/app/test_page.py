@@ -11,6 +11,7 @@ from dahjax.cli import main
 from dahjax.limits import MAX_UPLOAD_BYTES
 
 expect = pytest.importorskip("playwright.sync_api", reason="needs Playwright: pip install playwright").expect
+pytestmark = pytest.mark.slow
 SCRIPT = "<script>alert(1)</script>"
 STUDY = """
 title = "<img src=x onerror=alert(1)>"

@@ -67,6 +67,7 @@ def test_what_adjustment_saves_is_that_of_each_resample(stays, own):
     [([3, 4], {"power_kind": "all"}), ([4], {"test": "welch", "clusters": dj.Clusters(size=5, icc=0.05)})],
     ids=["treatments", "clusters"],
 )
+@pytest.mark.slow
 def test_a_resamples_size_is_the_one_that_simulation_gives_it(stays, own, gains, options):
     result = dj.size_uncertainty(
         own, dj.calibrate(own, "stay", mean_difference=gains), replicates=8, **options

@@ -111,6 +111,7 @@ def test_a_reading_that_turns_a_benefit_into_a_harm_has_no_size():
     ],
     ids=lambda options: "-".join(options),
 )
+@pytest.mark.slow
 def test_a_reading_has_the_size_that_the_design_gives_it(fit, stays, options):
     effect = dj.calibrate(fit.model(), "stay", mean_difference=5)
     own = dj.calibrate(dj.Observed(stays, window=90, min_stay=4), "stay", mean_difference=5)

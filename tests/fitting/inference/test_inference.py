@@ -21,6 +21,7 @@ def fit_trial(table, death="arm"):
     return dj.fit(table, window=40, min_stay=2, death=death, extension=dj.Part("PO", mu="arm"))
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_their_level():
     pilots, size = 150, 1000
     patients = dj.Notacs(shares={"country": {"UK": 1}}).simulate(pilots * size, seed=2)
@@ -54,6 +55,7 @@ def test_treatment_effect_matches_the_closed_form():
     assert list(effect.parts["difference"]) == pytest.approx(shares, 1e-4)
 
 
+@pytest.mark.slow
 def test_treatment_intervals_cover():
     random, days = np.random.default_rng(1), np.arange(39)
     arms = [(0.9, np.exp(1.8)), (0.85, np.exp(1.5))]

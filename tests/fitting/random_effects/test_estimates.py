@@ -51,6 +51,7 @@ def test_tiny_clusters_get_the_estimates_and_errors_of_the_exact_likelihood():
     np.testing.assert_allclose(found["std_error"], errors, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_effects_correlated_across_parts_are_recovered():
     sds, correlation = (0.8, 0.4, 0.5), np.array([[1, 0.6, -0.3], [0.6, 1, -0.5], [-0.3, -0.5, 1]])
     pilot, effects = clustered_pilot(0, clusters=100, size=30, sds=sds, correlation=correlation)

@@ -57,6 +57,7 @@ def test_the_table_lists_every_option_and_reads_the_same_both_ways():
 
 
 @pytest.mark.parametrize(("first", "second"), list(combinations(KEYWORDS, 2)))
+@pytest.mark.slow
 def test_a_pair_works_or_is_refused_by_name(first, second):
     if second not in REFUSED[first]:
         both = table(first, second)

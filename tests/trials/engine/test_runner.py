@@ -38,6 +38,7 @@ def start(path, trials, **environment):
 
 
 @pytest.mark.parametrize("devices", [2, 4])
+@pytest.mark.slow
 def test_any_number_of_devices_gives_one_table(tmp_path, devices):
     assert start(tmp_path / "run", 20_001, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES=str(devices)).wait() == 0
     assert (tmp_path / "run.0").read_text() == expected(devices, 20_001)
@@ -73,12 +74,14 @@ def on_loopback(script, *arguments):
     ).stdout
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_table(tmp_path):
     one = '"$0" -c "$1" 100001 "$2"'
     on_loopback(f"DAHJAX_PROCESS=1 {one} & DAHJAX_PROCESS=0 {one} && wait $!", PROGRAM, tmp_path / "run")
     assert (tmp_path / "run.0").read_text() == (tmp_path / "run.1").read_text() == expected(2, 100_001)
 
 
+@pytest.mark.slow
 def test_processes_that_are_asked_to_end_save_and_leave(tmp_path):
     study = write_study(tmp_path, ENDPOINT, PARAMETERS, EFFECT, "[trial]\ntrials = 100_000_000")
     one = 'timeout -s KILL 200 "$0" -m dahjax design "$1" --out "$2" --distributed'
