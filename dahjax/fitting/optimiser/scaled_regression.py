@@ -105,6 +105,9 @@ class Problem:
         self.bases = [matrix[first] @ change for matrix, change in zip(matrices, transforms, strict=True)]
         self.transform = block_diagonal(transforms)
         self.owner = np.repeat(np.arange(len(matrices)), [basis.shape[1] for basis in self.bases])
+        size = len(self.owner)
+        is_small = 0 < size <= _SLOW and len(first) * size <= _CELLS_TOGETHER and response.predictors <= _FEW
+        self.stepped = is_small and not optimiser  # Whether Newton's steps are taken in NumPy.
 
     @cached_property
     def _data(self) -> Regression:
@@ -148,7 +151,7 @@ class Problem:
 
     def minimise(self, starts: np.ndarray, weights: np.ndarray | None = None) -> Minimum:
         """A result for each start, with the pilot's row weights or a row of `weights` for each."""
-        if not self._optimiser and self._is_small:
+        if self.stepped:
             return self._minimise_small(starts, self.weights if weights is None else weights)
         fit = partial(run, self.response.kernel)
         if self._optimiser:
@@ -165,13 +168,6 @@ class Problem:
             chunks = [slice(first, first + size) for first in range(0, len(starts), size)]
             results = [fit(self._data, weights[chunk], starts[chunk]) for chunk in self._shown(chunks)]
         return Minimum._make(map(np.concatenate, zip(*results, strict=True)))
-
-    @property
-    def _is_small(self) -> bool:
-        size = len(self.owner)
-        return (
-            0 < size <= _SLOW and len(self.y) * size <= _CELLS_TOGETHER and self.response.predictors <= _FEW
-        )
 
     def _minimise_small(self, starts: np.ndarray, weights: np.ndarray) -> Minimum:
         weights = np.broadcast_to(weights, (len(starts), len(self.y)))

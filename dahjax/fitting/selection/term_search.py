@@ -77,6 +77,7 @@ class Search:
 
     def _fit(self, terms: Chosen, near: _Candidate | None = None) -> _Candidate:
         problem = pose(self.outcome, self.response, self._designs(terms))
+        problem.stepped = False  # Many fits from one start each repay the compiled loop.
         if near is None:
             solution = problem.solve()
         else:

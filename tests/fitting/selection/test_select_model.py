@@ -30,7 +30,7 @@ def large_cohort():
 
 def test_the_search_is_no_worse_than_gamlss_and_compiles_nothing_for_its_terms(pilot, reference):
     case = json.loads((reference / "fits.json").read_text())["gamlss_stepwise"]
-    dj.fit(pilot, **ENDPOINT)
+    dj.select(pilot, **ENDPOINT, terms="sex", families=ZIPIG)
     programs = program.fit_batch._cache_size(), _derive_blocks._cache_size()
     fit = dj.select(pilot, **ENDPOINT, terms=case["scope"], families=ZIPIG)
     assert fit.parts["extension"].gaic() <= case["gaic"]
