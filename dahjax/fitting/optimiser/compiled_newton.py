@@ -1,4 +1,4 @@
-"""The compiled program of large fits and searches: Newton's method on a regression of padded, fixed shape.
+"""The compiled program of a fit with covariates: Newton's method on a regression of padded, fixed shape.
 
 A log-likelihood is elementwise in a few linear predictors, so its first and second derivatives in those give
 the exact gradient and Hessian of any number of coefficients. Rows, coefficients and problems are padded to a

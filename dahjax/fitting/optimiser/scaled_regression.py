@@ -105,9 +105,9 @@ class Problem:
         self.bases = [matrix[first] @ change for matrix, change in zip(matrices, transforms, strict=True)]
         self.transform = block_diagonal(transforms)
         self.owner = np.repeat(np.arange(len(matrices)), [basis.shape[1] for basis in self.bases])
-        size = len(self.owner)
-        is_small = 0 < size <= _SLOW and len(first) * size <= _CELLS_TOGETHER and response.predictors <= _FEW
-        self.stepped = is_small and not optimiser  # Whether Newton's steps are taken in NumPy.
+        # Newton's steps are then taken in NumPy. With covariates, the compiled loop is up to twice as quick.
+        is_small = len(self.owner) > 0 and len(first) <= _MANY_ROWS and response.predictors <= _FEW
+        self.stepped = is_small and not optimiser and all(basis.shape[1] <= 1 for basis in self.bases)
 
     @cached_property
     def _data(self) -> Regression:

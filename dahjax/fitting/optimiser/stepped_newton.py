@@ -1,4 +1,4 @@
-"""Newton's method with its algebra in NumPy, for regressions so small that compiling would be their cost.
+"""Newton's method with its algebra in NumPy, for fits without covariates, whose cost is compiling.
 
 Only each row's derivatives are compiled. That takes half as long as the whole loop, and calls no LAPACK,
 for which JAX imports SciPy. The fits advance together, so one call serves all that are unfinished.

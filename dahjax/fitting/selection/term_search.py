@@ -77,7 +77,7 @@ class Search:
 
     def _fit(self, terms: Chosen, near: _Candidate | None = None) -> _Candidate:
         problem = pose(self.outcome, self.response, self._designs(terms))
-        problem.stepped = False  # Many fits from one start each repay the compiled loop.
+        problem.stepped = False  # The terms need the compiled loop, so it serves the start too.
         if near is None:
             solution = problem.solve()
         else:
