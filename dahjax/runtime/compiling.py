@@ -76,6 +76,7 @@ class CachedJit(Generic[Arguments, Result]):
         self.lower = self.jitted.lower
 
     def __call__(self, *args: object, **kwargs: object) -> Result:
+        args, kwargs = tuple(map(_fresh, args)), {name: _fresh(value) for name, value in kwargs.items()}
         call, leaves = self._call(args, kwargs)
         if call is None:
             return self.jitted(*args, **kwargs)
@@ -117,7 +118,9 @@ class CachedJit(Generic[Arguments, Result]):
         if len(devices) > 1:
             return None, []
         device, types = next(iter(devices), None) or default_device(), tuple(map(jax.typeof, leaves))
-        return _Call(constants, structure, types, _settings(config), device, bool(devices)), leaves
+        return _Call(constants, structure, types, _settings(config), device, bool(devices)), list(
+            map(_fresh, leaves)
+        )
 
     def _program(self, call: _Call, leaves: list[object]) -> tuple[jax.stages.Compiled, PyTreeDef]:
         with self._lock:
@@ -176,6 +179,11 @@ class CachedJit(Generic[Arguments, Result]):
         # With unused arguments dropped, the text would not say which arguments the program takes.
         with _turn_to_trace():
             return jax.jit(flat, keep_unused=True).lower(*leaves), structures[0]
+
+
+def _fresh(value: object) -> object:
+    """JAX remembers the precision that it gave a NumPy array in a trace, even after `enable_x64` changes."""
+    return value.view() if isinstance(value, np.ndarray) else value
 
 
 @contextmanager

@@ -152,3 +152,11 @@ def test_a_second_process_fits_with_no_tracing_or_compiling(monkeypatch):
     monkeypatch.delenv("DAHJAX_NO_CACHE", raising=False)
     runs = [subprocess.run([sys.executable, "-c", FIT], capture_output=True, text=True) for _ in range(2)]
     assert (runs[1].stdout.split(), runs[1].stderr) == (["2.0", "0"], "")
+
+
+def test_one_numpy_array_serves_both_precisions():
+    constant, double = np.full(3, 0.1), cached_jit()(lambda values: 2 * values)
+    with jax.enable_x64():
+        traced = jax.jit(lambda shift: double(constant) + constant + shift)
+        assert traced(0.0).dtype == np.float64
+    assert double(constant).dtype == np.float32
