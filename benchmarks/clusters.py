@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 import dahjax as dj
-from benchmarks import cluster_peer
+from benchmarks.peers import cluster_peer
 from benchmarks.scenario import CONTROL, TREATED, TRIALS
 from benchmarks.timing import best_time, print_hardware
 

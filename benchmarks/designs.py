@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 import dahjax as dj
-from benchmarks import design_peer
+from benchmarks.peers import design_peer
 from benchmarks.scenario import CONTROL, TREATED, TRIALS
 from benchmarks.timing import best_time, print_hardware
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import dahjax as dj
-from benchmarks.peers import numba_grid, numpy_grid, scipy_grid
+from benchmarks.peers.grid import numba_grid, numpy_grid, scipy_grid
 from benchmarks.scenario import CONTROL, SIZES, TREATED, TRIALS
 from benchmarks.timing import best_time, print_hardware
 

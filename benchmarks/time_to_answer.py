@@ -33,7 +33,7 @@ strata = "country"
 
 
 def plain_script() -> Process:
-    return run_python([str(Path(__file__).with_name("plain_script.py")), PILOT])
+    return run_python([str(Path(__file__).parent / "peers" / "plain_script.py"), PILOT])
 
 
 def dahjax(folder: Path, arguments: list[str], *, cached: bool) -> Process:

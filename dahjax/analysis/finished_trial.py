@@ -225,7 +225,7 @@ def _row(resolved: ResolvedTest, counts: np.ndarray, level: float, found: Row) -
 
 
 def _size_caution(resolved: ResolvedTest, sizes: np.ndarray) -> str:
-    """The cases in which `benchmarks/type1_error.py` finds too many rejections."""
+    """The cases in which `benchmarks/accuracy/type1_error.py` finds too many rejections."""
     if resolved.name == "median":
         return "Ties make this test coarse, and its type I error can be a little above nominal."
     lopsided = resolved.settings.alternative != "two-sided" or sizes.max() > 1.5 * sizes.min()

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import dahjax as dj
-from benchmarks import cluster_peer
+from benchmarks.peers import cluster_peer
 
 ARMS = {"arm": "arm", "control": 0, "window": 30, "cluster": "site"}
 

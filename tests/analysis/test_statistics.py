@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from benchmarks.type1_error import type1_error
+from benchmarks.accuracy.type1_error import type1_error
 from dahjax.analysis.deviates import z_from_chi_square, z_from_t
 from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.joint_parts import parts_cell, parts_cells

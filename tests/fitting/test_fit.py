@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import dahjax as dj
-from benchmarks.small_pilots import MODELS, count
+from benchmarks.accuracy.small_pilots import MODELS, count
 from dahjax.fitting.optimiser import scaled_regression as problem
 from dahjax.fitting.optimiser.newton import ITERATION_LIMIT
 

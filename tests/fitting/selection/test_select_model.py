@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dahjax as dj
-from benchmarks.small_pilots import MODELS
+from benchmarks.accuracy.small_pilots import MODELS
 from dahjax.fitting.optimiser import compiled_newton as program
 from dahjax.fitting.optimiser import scaled_regression as problem
 from dahjax.fitting.optimiser.newton import ITERATION_LIMIT

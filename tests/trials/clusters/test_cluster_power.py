@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import dahjax as dj
-from benchmarks import cluster_peer
+from benchmarks.peers import cluster_peer
 from dahjax.analysis.registry import resolve_test
 from dahjax.trials.clusters.blocks import ClusterBlock, ClusterTrials
 from dahjax.trials.clusters.drawing import ByCategory, ByPatient, normal_quantiles

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dahjax as dj
-from benchmarks import design_peer
+from benchmarks.peers import design_peer
 from tests.monte_carlo import assert_rate
 from tests.trials.design.arms import CONTROL, LOW, ONE_SIDED, assert_same_mean, pmfs
 

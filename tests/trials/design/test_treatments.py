@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import dahjax as dj
-from benchmarks import design_peer
+from benchmarks.peers import design_peer
 from dahjax.trials.design.design import Design
 from tests.monte_carlo import assert_rate
 from tests.trials.design.arms import CONTROL, HIGH, LOW, ONE_SIDED, assert_same_mean, pmfs

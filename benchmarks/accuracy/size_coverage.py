@@ -1,4 +1,5 @@
-"""How often the size's interval covers the true size: `python -m benchmarks.size_coverage [PILOTS [REFITS]]`.
+"""How often the size's interval covers the true size: `python -m benchmarks.accuracy.size_coverage [PILOTS
+[REFITS]]`.
 
 Pilots of 200 patients are simulated from the reference scenario and fitted with the default families. The
 true size is that of the scenario itself: with the pilot's coefficient for the fixed rule, and with its own

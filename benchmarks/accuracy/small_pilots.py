@@ -1,6 +1,7 @@
 """How fits of small simulated pilots end, and whether restarts find a higher maximum than was claimed.
 
-Run as `python -m benchmarks.small_pilots [PILOTS [MODEL ...]]`. Pilots are simulated from the published
+Run as `python -m benchmarks.accuracy.small_pilots [PILOTS [MODEL ...]]`. Pilots are simulated from the
+published
 NOTACS model. The model "Table 2", with 26 coefficients, is far too large for them, and takes some minutes.
 """
 

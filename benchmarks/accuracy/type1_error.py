@@ -1,4 +1,4 @@
-"""Each test's type I error on tied, skewed outcomes: `python -m benchmarks.type1_error [TRIALS]`.
+"""Each test's type I error on tied, skewed outcomes: `python -m benchmarks.accuracy.type1_error [TRIALS]`.
 
 The histograms are NumPy's multinomial draws, so they owe nothing to the power engine. Both arms follow
 the reference scenario's control arm. "van_elteren" has its treated arm as a second stratum, and "parts"
@@ -19,7 +19,7 @@ from dahjax.analysis.histogram import Histogram
 from dahjax.analysis.joint_parts import parts_cell, parts_cells
 from dahjax.analysis.registry import TESTS, ResolvedTest, resolve_test
 
-REFERENCE = Path(__file__).parent.parent / "tests" / "reference"
+REFERENCE = Path(__file__).parents[2] / "tests" / "reference"
 BLOCK = 2_000
 
 

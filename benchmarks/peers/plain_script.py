@@ -1,4 +1,4 @@
-"""The README's job in NumPy and SciPy alone, tuned for time: python benchmarks/plain_script.py PILOT.csv
+"""The README's job in NumPy and SciPy alone, tuned for time. Its one argument is the pilot's CSV file.
 
 It imports no pandas, merges equal patients, starts each fit once and checks nothing.
 """

@@ -1,0 +1,1 @@
+"""Long simulations of how often dahjax is right."""

@@ -1,0 +1,1 @@
+"""The same jobs without dahjax, to time it and to check it against."""
