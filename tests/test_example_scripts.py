@@ -28,6 +28,7 @@ def test_the_walkthrough_figure_is_drawn(copy):
     assert Path("docs/images/dah.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_example_for_jax_users_is_right(x64, monkeypatch):
     monkeypatch.setattr("jax.config.update", lambda *_: None)  # x64 is on for this test alone
     found = runpy.run_path(str(EXAMPLES / "jax_transformations.py"))

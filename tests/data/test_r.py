@@ -51,6 +51,7 @@ def test_factors_dates_and_gaps_are_as_r_has_them(tmp_path):
         dj.read_pilot(tmp_path / "vector.rds")
 
 
+@pytest.mark.slow
 def test_the_page_gives_the_size_that_python_gives(tmp_path):
     if run_r("library(reticulate)", tmp_path).returncode:
         pytest.skip("R's reticulate package is not installed")

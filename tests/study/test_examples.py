@@ -34,6 +34,7 @@ def test_out_of_hospital(example):
     assert any("Not counted: 'care home'" in note for note in results.notes)
 
 
+@pytest.mark.slow
 def test_ventilator_free(example):
     results = example("ventilator_free", report=False)
     assert results.values["control"]["share_zero"] > 0.3
@@ -70,6 +71,7 @@ def test_interim(example):
     )
 
 
+@pytest.mark.slow
 def test_paper(example):
     results = example("paper", terms='"sex"', replicates=200, extra="[uncertainty]\nenabled = false")
     sizes = results.tables["model_sizes"].set_index(["model", "min_stay"])
@@ -86,6 +88,7 @@ def test_two_doses(example):
     assert f"{powers['power_low']:.1%} for low" in results.summary
 
 
+@pytest.mark.slow
 def test_clusters(example):
     results = example("clusters", report=False)
     assert f"({results.n // 100} clusters of 50 patients in each of 2 periods" in results.summary

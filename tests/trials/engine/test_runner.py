@@ -44,6 +44,7 @@ def test_any_number_of_devices_gives_one_table(tmp_path, devices):
     assert (tmp_path / "run.0").read_text() == expected(devices, 20_001)
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(tmp_path):
     path, trials = tmp_path / "run", 1_000_000
     process = start(path, trials)
