@@ -35,7 +35,7 @@ def arms() -> tuple[Mixture, Mixture]:
 
 def loop(pair: tuple[Mixture, Mixture], test: str, terms: str, formula: bool) -> Callable[[], float]:
     """One trial's simulation and p-value."""
-    patients, pattern, _ = pair[0]._population
+    patients, pattern, *_ = pair[0]._population
     table = patients[terms.split(" + ")]
     matrix = pd.get_dummies(table, drop_first=True).to_numpy(float)
     cdfs = np.stack([kind_cells(arm).sum(1).cumsum(1)[pattern] for arm in pair])
