@@ -90,7 +90,7 @@ class Run(threading.Thread):
                 self._go_on()
                 source = self.source = confined_study(self._tables, self._bench.folder)
                 steps = stack.enter_context(closing(self._steps(source)))
-                next(found for found in steps if "power" in found.tables)
+                next(found for found in steps if "sample_size" in found.values or "power" in found.tables)
             record = provenance("design", source, None)
             self._show(results_of(record, self.found))
             self._cancelled.wait(_SECONDS_BEFORE_DRAWING)

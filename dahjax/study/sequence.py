@@ -24,6 +24,7 @@ _DOING = {
     "control_arm": "Building the control arm",
     "trial_arms": "Finding the effect",
     "find_size": "Finding the size",
+    "power_curve": "Simulating the power curve",
     "summarise_interim": "Simulating the interim looks",
     "without_adjustment": "Finding the size without adjustment",
     "other_readings": "Sizing the other readings",
@@ -155,6 +156,7 @@ def design_steps(
         if control.fit and study.uncertainty.enabled:
             aside.submit(sizing.prepare_bootstrap, study.uncertainty, simulator)
         yield (sized := run(sizing.find_size, simulator))
+        yield run(sizing.power_curve, simulator, sized)
         if trial.interims:
             yield run(sizing.summarise_interim, simulator, sized)
         if sized.size and trial.adjust:

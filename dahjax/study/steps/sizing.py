@@ -65,7 +65,7 @@ class Sized(Content):
 
 @section("trial")
 def find_size(simulator: Simulator) -> Sized:
-    """The smallest size and the power curve. With sizes of its own, a study may fall short of its target."""
+    """The smallest size, and any planned one. With sizes of its own, a study may fall short of its target."""
     trial, size, values = simulator.trial, None, {}
     design = Design.checked(list(simulator.arms.effects), **trial.keywords())
     try:
@@ -77,11 +77,6 @@ def find_size(simulator: Simulator) -> Sized:
         if trial.n is None and trial.planned_n is None:
             raise
         remarks = [f"No sample size was found. {error}"]
-    if size is None or trial.n is not None:
-        table = dj.power(*simulator.pair, n=trial.n or trial.planned_n or [], **simulator.keywords("power"))
-    else:
-        table = size.curve
-    remarks += table.attrs["warnings"]
     if trial.planned_n is not None:
         planned = dj.power(*simulator.pair, n=[trial.planned_n], **simulator.keywords("planned"))
         remarks += planned.attrs["warnings"]
@@ -94,11 +89,19 @@ def find_size(simulator: Simulator) -> Sized:
             "extras": _extras(planned, trial.planned_n),
         }
         values["planned"] = sizes | {name: planned[name].iloc[0] for name in _RATES}
-    n = size.n if size else None
-    figures = {"power": lambda: dj.plot_power(table, power=trial.power, n=n)}
-    return Sized(
-        size, trial.planned_n or n, values=values, tables={"power": table}, figures=figures, remarks=remarks
-    )
+    return Sized(size, trial.planned_n or (size.n if size else None), values=values, remarks=remarks)
+
+
+@section("trial")
+def power_curve(simulator: Simulator, sized: Sized) -> Content:
+    """At the study's own sizes, or else those of the search."""
+    trial, size = simulator.trial, sized.size
+    if size is None or trial.n is not None:
+        table = dj.power(*simulator.pair, n=trial.n or trial.planned_n or [], **simulator.keywords("power"))
+    else:
+        table = size.curve
+    figures = {"power": lambda: dj.plot_power(table, power=trial.power, n=size.n if size else None)}
+    return Content(tables={"power": table}, figures=figures, remarks=table.attrs["warnings"])
 
 
 def _extras(table: pd.DataFrame, n: int) -> Values:
